@@ -1,0 +1,204 @@
+package cosign
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/sigstore/sigstore-go/pkg/fulcio/certificate"
+	"github.com/sigstore/sigstore-go/pkg/verify"
+	"github.com/sigstore/sigstore/pkg/cryptoutils"
+
+	"github.com/sealgate/sealgate/signatures"
+	"github.com/sealgate/sealgate/signatures/internal/search"
+)
+
+// Keyless is an identity that Fulcio certifies. For each of issuer and subject, give the value or a
+// regular expression that must match the whole of it.
+type Keyless struct {
+	Issuer, IssuerRegexp   string
+	Subject, SubjectRegexp string
+	Extensions             certificate.Extensions // those that are set must be equal
+}
+
+// Certificate is an identity that the publisher's own CA certifies.
+type Certificate struct {
+	Roots, Intermediates   []*x509.Certificate
+	Subject, SubjectRegexp string // any of the leaf's alternative names
+}
+
+func wholeMatcher(field, exact, pattern string) (*regexp.Regexp, error) {
+	if (exact == "") == (pattern == "") {
+		return nil, fmt.Errorf("give exactly one of %s and %[1]sRegexp", field)
+	}
+	if pattern == "" {
+		pattern = regexp.QuoteMeta(exact)
+	}
+	// Compiled alone first, so that an unbalanced ")" cannot escape the anchors.
+	if _, err := regexp.Compile(pattern); err != nil {
+		return nil, fmt.Errorf("%sRegexp: %w", field, err)
+	}
+	return regexp.Compile(`\A(?:` + pattern + `)\z`)
+}
+
+func namesOf(cert *x509.Certificate) string {
+	return fmt.Sprintf("%.300q", strings.Join(cryptoutils.GetSubjectAlternateNames(cert), ", "))
+}
+
+// signedWithLeaf checks the signature against the evidence's own certificate, which is not yet trusted.
+func (e *evidence) signedWithLeaf() (*x509.Certificate, scheme, error) {
+	if len(e.chain) == 0 {
+		return nil, scheme{}, errors.New("signed with a bare key, not with a certificate")
+	}
+	// crypto/x509 counts a critical alternative name of type otherName as unhandled.
+	leaf := *e.chain[0]
+	leaf.UnhandledCriticalExtensions = slices.DeleteFunc(slices.Clone(leaf.UnhandledCriticalExtensions), cryptoutils.SANOID.Equal)
+	used, err := e.signedWith(leaf.PublicKey)
+	return &leaf, used, err
+}
+
+type keylessAuthority struct {
+	Keyless
+	issuer, subject *regexp.Regexp
+}
+
+func newKeylessAuthority(options Keyless) (authority, error) {
+	issuer, err := wholeMatcher("issuer", options.Issuer, options.IssuerRegexp)
+	if err != nil {
+		return nil, err
+	}
+	subject, err := wholeMatcher("subject", options.Subject, options.SubjectRegexp)
+	return &keylessAuthority{options, issuer, subject}, err
+}
+
+func (a *keylessAuthority) facts() signatures.Facts {
+	return signatures.Facts{Keys: []signatures.Key{{
+		ID:   fmt.Sprintf("identity %s %s %q", a.issuer, a.subject, a.Extensions),
+		Name: "identity " + a.Subject + a.SubjectRegexp,
+	}}}
+}
+
+// authenticate follows section 4 of the Sigstore client specification.
+func (a *keylessAuthority) authenticate(ctx context.Context, v *verifier, e *evidence) (none signatures.Finding, err error) {
+	leaf, used, err := e.signedWithLeaf()
+	if err != nil {
+		return none, err
+	}
+	// The identity comes first, so that a stranger's signature is refused without a trusted root.
+	summary, err := certificate.SummarizeCertificate(leaf)
+	if err != nil {
+		return none, err
+	}
+	who := fmt.Sprintf("%.300s of %.200s", summary.SubjectAlternativeName, summary.Issuer)
+	if !a.subject.MatchString(summary.SubjectAlternativeName) || !a.issuer.MatchString(summary.Issuer) {
+		return none, fmt.Errorf("its certificate is for another identity, %s", who)
+	}
+	if err := certificate.CompareExtensions(a.Extensions, summary.Extensions); err != nil {
+		return none, fmt.Errorf("certificate extension: %w", err)
+	}
+
+	material, err := v.trustedMaterial(ctx)
+	if err != nil {
+		return none, err
+	}
+	times, err := e.witnessedAt(material, used, v.RequireLog)
+	if err != nil {
+		return none, err
+	}
+	if len(times) == 0 {
+		return none, errors.New("no transparency log entry or trusted timestamp shows when it was signed")
+	}
+	var chains [][]*x509.Certificate
+	for _, at := range times {
+		if chains, err = verify.VerifyLeafCertificate(at, leaf, material); err != nil {
+			return none, fmt.Errorf("its certificate is not from a trusted Fulcio, or was not valid at %s", at.UTC().Format(time.RFC3339))
+		}
+	}
+	// A root with no CT log, such as GitHub's, issues no SCTs.
+	if len(material.CTLogs()) > 0 {
+		if err := verify.VerifySignedCertificateTimestamp(chains, 1, material); err != nil {
+			return none, fmt.Errorf("its certificate has no valid SCT: %w", err)
+		}
+	}
+	return signatures.Finding{Status: signatures.Verified, Detail: "signed by " + who, Key: "identity " + summary.SubjectAlternativeName + " of " + summary.Issuer}, nil
+}
+
+type certificateAuthority struct {
+	Certificate
+	subject *regexp.Regexp
+}
+
+func newCertificateAuthority(options Certificate) (authority, error) {
+	if len(options.Roots) == 0 {
+		return nil, errors.New("give the certificate's roots")
+	}
+	subject, err := wholeMatcher("subject", options.Subject, options.SubjectRegexp)
+	return &certificateAuthority{options, subject}, err
+}
+
+func (a *certificateAuthority) facts() (facts signatures.Facts) {
+	for _, root := range a.Roots {
+		name := "certificate " + root.Subject.String()
+		facts.Keys = append(facts.Keys, signatures.Key{ID: search.KeyID(root.PublicKey) + " for " + a.subject.String(), Name: name, Expires: root.NotAfter})
+		if time.Now().After(root.NotAfter) {
+			facts.Warnings = append(facts.Warnings, name+" expired on "+root.NotAfter.UTC().Format(time.DateOnly))
+		}
+	}
+	return facts
+}
+
+func (a *certificateAuthority) authenticate(ctx context.Context, v *verifier, e *evidence) (none signatures.Finding, err error) {
+	leaf, used, err := e.signedWithLeaf()
+	if err != nil {
+		return none, err
+	}
+	if !slices.ContainsFunc(cryptoutils.GetSubjectAlternateNames(leaf), a.subject.MatchString) {
+		return none, fmt.Errorf("its certificate is for another subject, %s", namesOf(leaf))
+	}
+	if leaf.KeyUsage != 0 && leaf.KeyUsage&x509.KeyUsageDigitalSignature == 0 {
+		return none, errors.New("its certificate is not for signing")
+	}
+	var times []time.Time
+	if v.TrustedRoot != nil {
+		material, err := v.trustedMaterial(ctx)
+		if err == nil {
+			times, err = e.witnessedAt(material, used, v.RequireLog)
+		}
+		if err != nil {
+			return none, err
+		}
+	}
+	witnessed := len(times) > 0
+	if !witnessed {
+		times = []time.Time{time.Now()}
+	}
+
+	// The chain in the signature only fills gaps: a root in it is no anchor.
+	options := x509.VerifyOptions{Roots: pool(a.Roots), Intermediates: pool(slices.Concat(a.Intermediates, e.chain[1:])), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageCodeSigning}}
+	var chains [][]*x509.Certificate
+	for _, options.CurrentTime = range times {
+		if chains, err = leaf.Verify(options); err != nil {
+			return none, fmt.Errorf("its certificate is not trusted: %w", err)
+		}
+	}
+	finding := signatures.Finding{Status: signatures.Verified, Detail: "signed by " + namesOf(leaf), Key: search.KeyID(leaf.PublicKey)}
+	if !witnessed {
+		for _, cert := range chains[0] {
+			finding.Expires = signatures.Earliest(finding.Expires, cert.NotAfter)
+		}
+	}
+	return finding, nil
+}
+
+func pool(certs []*x509.Certificate) *x509.CertPool {
+	p := x509.NewCertPool()
+	for _, cert := range certs {
+		p.AddCert(cert)
+	}
+	return p
+}

@@ -1,0 +1,120 @@
+package cosign
+
+import (
+	"bytes"
+	"context"
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/ed25519"
+	"crypto/elliptic"
+	"crypto/rsa"
+	"errors"
+	"fmt"
+
+	"github.com/sigstore/sigstore/pkg/signature"
+	"github.com/sigstore/sigstore/pkg/signature/options"
+
+	"github.com/sealgate/sealgate/signatures"
+	"github.com/sealgate/sealgate/signatures/internal/search"
+)
+
+// scheme is one way in which cosign signs with a key. A signature does not say which was used.
+type scheme struct {
+	signature.Verifier
+	hash crypto.Hash // of the message, as Rekor records it
+}
+
+func schemesOf(key crypto.PublicKey) ([]scheme, error) {
+	type variant struct {
+		hash    crypto.Hash
+		options []signature.LoadOption
+	}
+	variants := []variant{{hash: crypto.SHA256}}
+	switch key := key.(type) {
+	case *ecdsa.PublicKey: // cosign 2 hashes with SHA-256 on any curve, cosign 3 by the curve's size
+		switch key.Curve {
+		case elliptic.P384():
+			variants = append(variants, variant{hash: crypto.SHA384})
+		case elliptic.P521():
+			variants = append(variants, variant{hash: crypto.SHA512})
+		}
+	case *rsa.PublicKey:
+		if key.N.BitLen() < 2048 {
+			return nil, fmt.Errorf("an RSA key of %d bits is too weak; 2048 is the least", key.N.BitLen())
+		}
+		variants = append(variants, variant{crypto.SHA256, []signature.LoadOption{options.WithRSAPSS(&rsa.PSSOptions{Hash: crypto.SHA256})}})
+	case ed25519.PublicKey:
+		variants = append(variants, variant{crypto.SHA512, []signature.LoadOption{options.WithED25519ph()}})
+	default:
+		return nil, fmt.Errorf("a key of type %T is not supported; use ECDSA, RSA or Ed25519", key)
+	}
+	var schemes []scheme
+	for _, v := range variants {
+		verifier, err := signature.LoadVerifierWithOpts(key, append(v.options, options.WithHash(v.hash))...)
+		if err != nil {
+			return nil, err
+		}
+		schemes = append(schemes, scheme{verifier, v.hash})
+	}
+	return schemes, nil
+}
+
+// signedWith returns the scheme under which key made the signature.
+func (e *evidence) signedWith(key crypto.PublicKey) (scheme, error) {
+	schemes, err := schemesOf(key)
+	if err != nil {
+		return scheme{}, err
+	}
+	for _, s := range schemes {
+		if s.VerifySignature(bytes.NewReader(e.signature), bytes.NewReader(e.message)) == nil {
+			return s, nil
+		}
+	}
+	return scheme{}, errors.New("the signature does not match its payload and key")
+}
+
+type keyAuthority []crypto.PublicKey
+
+func newKeyAuthority(keys []crypto.PublicKey) (authority, error) {
+	for _, key := range keys {
+		if _, err := schemesOf(key); err != nil {
+			return nil, err
+		}
+	}
+	return keyAuthority(keys), nil
+}
+
+func (keys keyAuthority) facts() (facts signatures.Facts) {
+	for _, key := range keys {
+		id := search.KeyID(key)
+		facts.Keys = append(facts.Keys, signatures.Key{ID: id, Name: fmt.Sprintf("%.23s", id)})
+	}
+	return facts
+}
+
+func (keys keyAuthority) authenticate(ctx context.Context, v *verifier, e *evidence) (signatures.Finding, error) {
+	for _, key := range keys {
+		used, err := e.signedWith(key)
+		if err != nil {
+			continue
+		}
+		id := search.KeyID(key)
+		finding := signatures.Finding{Status: signatures.Verified, Detail: fmt.Sprintf("signed by %.23s", id), Key: id}
+		if !v.RequireLog {
+			return finding, nil
+		}
+		// The log may know the key through a certificate, but not through one for another key.
+		if len(e.chain) > 0 && search.KeyID(e.chain[0].PublicKey) != id {
+			return finding, errors.New("its certificate is for another key than the one that signed")
+		}
+		material, err := v.trustedMaterial(ctx)
+		if err == nil {
+			_, err = e.loggedAt(material, used)
+		}
+		return finding, err
+	}
+	if len(e.chain) > 0 {
+		return signatures.Finding{}, fmt.Errorf("signed with a certificate for %s, not by this signer's key", namesOf(e.chain[0]))
+	}
+	return signatures.Finding{}, errors.New("signed by another key, or altered")
+}

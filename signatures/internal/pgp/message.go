@@ -1,0 +1,130 @@
+package pgp
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"time"
+
+	"github.com/ProtonMail/go-crypto/openpgp/clearsign"
+	"github.com/ProtonMail/go-crypto/openpgp/packet"
+
+	"github.com/sealgate/sealgate/signatures"
+)
+
+// Message is a text with signatures that have not been checked.
+type Message struct {
+	Untrusted  []byte
+	signatures []signature
+}
+
+// ParseMessage reads a binary "Signed Message": RFC 4880, 11.3.
+func ParseMessage(data []byte) (*Message, error) {
+	m, err := parseMessage(data)
+	if err != nil {
+		return nil, fmt.Errorf("not an OpenPGP signed message: %w", err)
+	}
+	return m, nil
+}
+
+func parseMessage(data []byte) (*Message, error) {
+	packets, err := readPackets(bytes.NewReader(data))
+	if err != nil {
+		return nil, err
+	}
+	if packets, err = inflate(packets); err != nil {
+		return nil, err
+	}
+	at := slices.IndexFunc(packets, func(p *packet.OpaquePacket) bool { return p.Tag == tagLiteral })
+	if at < 0 {
+		return nil, errors.New("it has no literal data")
+	}
+	// A signature stands before the data, or after it with a one-pass packet before it.
+	leading := slices.DeleteFunc(slices.Clone(packets[:at]), func(p *packet.OpaquePacket) bool { return p.Tag == tagOnePass })
+	trailing := packets[at+1:]
+	if at-len(leading) != len(trailing) {
+		return nil, errors.New("its packets are out of order")
+	}
+	sigs, err := parseSignatures(append(leading, trailing...))
+	if err != nil {
+		return nil, err
+	}
+	parsed, err := packets[at].Parse()
+	literal, ok := parsed.(*packet.LiteralData)
+	if !ok {
+		return nil, fmt.Errorf("malformed literal data: %w", err)
+	}
+	text, err := io.ReadAll(literal.Body)
+	return &Message{Untrusted: text, signatures: sigs}, err
+}
+
+// inflate replaces one compressed packet by its content. What that holds is not inflated again.
+func inflate(packets []*packet.OpaquePacket) ([]*packet.OpaquePacket, error) {
+	at := slices.IndexFunc(packets, func(p *packet.OpaquePacket) bool { return p.Tag == tagCompressed })
+	if at < 0 {
+		return packets, nil
+	}
+	parsed, err := packets[at].Parse()
+	compressed, ok := parsed.(*packet.Compressed)
+	if !ok {
+		return nil, fmt.Errorf("malformed compressed data: %w", err)
+	}
+	content, err := io.ReadAll(io.LimitReader(compressed.Body, signatures.MaxSignatureSize+1))
+	if err != nil {
+		return nil, err
+	}
+	if len(content) > signatures.MaxSignatureSize {
+		return nil, errors.New("it is over the limit of 1 MiB after decompression")
+	}
+	inner, err := readPackets(bytes.NewReader(content))
+	return slices.Concat(packets[:at], inner, packets[at+1:]), err
+}
+
+// ParseClearSigned reads a clear-signed text: RFC 4880, 7. Whatever surrounds it is dropped.
+func ParseClearSigned(data []byte) (*Message, error) {
+	block, rest := clearsign.Decode(data)
+	if block == nil {
+		return nil, errors.New("not a clear-signed text")
+	}
+	if bytes.Contains(rest, []byte("-----BEGIN PGP SIGNED MESSAGE-----")) {
+		return nil, errors.New("more than one clear-signed text; keep each in its own file")
+	}
+	packets, err := readPackets(block.ArmoredSignature.Body)
+	if err != nil {
+		return nil, err
+	}
+	sigs, err := parseSignatures(packets)
+	return &Message{Untrusted: block.Bytes, signatures: sigs}, err
+}
+
+// ParseDetached pairs a detached signature, armored or binary, with the text that it should sign.
+func ParseDetached(data, text []byte) (*Message, error) {
+	packets, err := readArmored(data)
+	if err != nil {
+		return nil, err
+	}
+	sigs, err := parseSignatures(packets)
+	return &Message{Untrusted: text, signatures: sigs}, err
+}
+
+// Issuer returns the key ID that the first signature claims.
+func (m *Message) Issuer() string { return fmt.Sprintf("%016X", m.signatures[0].issuer) }
+
+// SharesSignature reports whether the two messages have a signature packet in common.
+func (m *Message) SharesSignature(other *Message) bool {
+	return slices.ContainsFunc(m.signatures, func(a signature) bool {
+		return slices.ContainsFunc(other.signatures, func(b signature) bool { return bytes.Equal(a.raw, b.raw) })
+	})
+}
+
+// Verify checks that a key of the keyring, in good standing at now, signed the message.
+func (k *Keyring) Verify(m *Message, now time.Time) (Proof, error) {
+	return k.verifyAny(m.signatures, m.Untrusted, "", now)
+}
+
+// VerifyBy is like Verify, but counts only the key or subkey with the given fingerprint.
+func (k *Keyring) VerifyBy(m *Message, fingerprint string, now time.Time) (Proof, error) {
+	return k.verifyAny(m.signatures, m.Untrusted, fingerprint, now)
+}

@@ -1,0 +1,98 @@
+// Package strictjson reads signed JSON so that it has one meaning. encoding/json alone lets a repeated
+// member, or one in another letter case, replace the member that another verifier would read.
+package strictjson
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+)
+
+// Object is a JSON object whose members have distinct names.
+type Object map[string]json.RawMessage
+
+// Parse reads exactly one JSON object.
+func Parse(data []byte) (Object, error) {
+	decoder := json.NewDecoder(bytes.NewReader(data))
+	if token, err := decoder.Token(); err != nil || token != json.Delim('{') {
+		return nil, errors.New("not a JSON object")
+	}
+	object := Object{}
+	for decoder.More() {
+		token, err := decoder.Token()
+		if err != nil {
+			return nil, err
+		}
+		name, _ := token.(string)
+		if _, repeated := object[name]; repeated {
+			return nil, fmt.Errorf("member %.100q is repeated", name)
+		}
+		var value json.RawMessage
+		if err := decoder.Decode(&value); err != nil {
+			return nil, err
+		}
+		object[name] = value
+	}
+	if _, err := decoder.Token(); err != nil {
+		return nil, fmt.Errorf("the JSON object is not closed: %w", err)
+	}
+	if _, err := decoder.Token(); !errors.Is(err, io.EOF) {
+		return nil, errors.New("data follows the JSON object")
+	}
+	return object, nil
+}
+
+// Only checks that the object has no member but the given ones.
+func (o Object) Only(names ...string) error {
+	for name := range o {
+		if !slices.Contains(names, name) {
+			return fmt.Errorf("unknown member %.100q", name)
+		}
+	}
+	return nil
+}
+
+// Has reports whether a member is present and not null.
+func (o Object) Has(name string) bool {
+	return o[name] != nil && string(o[name]) != "null"
+}
+
+// Object returns a member that must be an object. If names are given, it may have no other members.
+func (o Object) Object(name string, only ...string) (Object, error) {
+	if o[name] == nil {
+		return nil, fmt.Errorf("member %q is missing", name)
+	}
+	inner, err := Parse(o[name])
+	if err == nil && len(only) > 0 {
+		err = inner.Only(only...)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", name, err)
+	}
+	return inner, nil
+}
+
+// String returns a member that must be a string.
+func (o Object) String(name string) (string, error) {
+	var value string
+	if !o.Has(name) || json.Unmarshal(o[name], &value) != nil {
+		return "", fmt.Errorf("member %q is missing or not a string", name)
+	}
+	return value, nil
+}
+
+// Text returns each member as text: a string as its value, anything else as its JSON.
+func (o Object) Text() map[string]string {
+	text := make(map[string]string, len(o))
+	for name, raw := range o {
+		value, err := o.String(name)
+		if err != nil {
+			value = string(raw)
+		}
+		text[name] = value
+	}
+	return text
+}

@@ -1,0 +1,184 @@
+package notary
+
+import (
+	"context"
+	"crypto/x509"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/notaryproject/notation-core-go/revocation/purpose"
+	"github.com/notaryproject/notation-core-go/signature"
+	"github.com/notaryproject/notation-core-go/signature/cose"
+	"github.com/notaryproject/notation-core-go/signature/jws"
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/sealgate/sealgate/signatures"
+	"github.com/sealgate/sealgate/signatures/internal/search"
+	"github.com/sealgate/sealgate/signatures/internal/strictjson"
+)
+
+const (
+	payloadType     = "application/vnd.cncf.notary.payload.v1+json"
+	pluginAttribute = "io.cncf.notary.verificationPlugin"
+)
+
+// check judges one envelope. Nothing is dialled for it until its chain is known to be trusted.
+func (v *verifier) check(ctx context.Context, image signatures.Image, mediaType string, untrusted []byte) signatures.Finding {
+	info, err := v.authenticate(image, mediaType, untrusted)
+	if err != nil {
+		return signatures.Reject("", err)
+	}
+	now, leaf := time.Now(), info.CertificateChain[0]
+	finding := signatures.Finding{Status: signatures.Verified, Detail: "signed by " + leaf.Subject.String(), Key: search.KeyID(leaf.PublicKey)}
+
+	expires, authority, err := v.checkTimes(ctx, info, now)
+	switch {
+	case err == nil:
+		finding.Expires = expires
+	case v.Permissive:
+		finding.Detail += "; allowed as permissive: " + err.Error()
+	default:
+		return signatures.Reject("", err)
+	}
+	if v.Revocation == Skip {
+		return finding
+	}
+
+	var signedAt time.Time
+	if info.SignedAttributes.SigningScheme == signature.SigningSchemeX509SigningAuthority {
+		signedAt = info.SignedAttributes.SigningTime
+	}
+	for _, cert := range slices.Concat(info.CertificateChain, authority) {
+		finding.CRLs = append(finding.CRLs, cert.CRLDistributionPoints...)
+	}
+	expires, err = v.revocation.check(ctx, purpose.CodeSigning, info.CertificateChain, signedAt, now)
+	if err == nil && authority != nil {
+		finding.Expires = signatures.Earliest(finding.Expires, expires)
+		expires, err = v.revocation.check(ctx, purpose.Timestamping, authority, time.Time{}, now)
+	}
+	switch {
+	case err == nil:
+		finding.Expires = signatures.Earliest(finding.Expires, expires)
+	case v.Revocation == Log:
+		finding.Detail += "; revocation is only logged: " + err.Error()
+	case errors.Is(err, errRevoked):
+		return signatures.Finding{Status: signatures.Rejected, Detail: err.Error(), CRLs: finding.CRLs}
+	default:
+		return signatures.Finding{Status: signatures.Unavailable, Detail: err.Error(), CRLs: finding.CRLs, Err: err}
+	}
+	return finding
+}
+
+// authenticate makes the checks that no level relaxes.
+func (v *verifier) authenticate(image signatures.Image, mediaType string, untrusted []byte) (*signature.SignerInfo, error) {
+	envelope, err := signature.ParseEnvelope(mediaType, untrusted)
+	if err != nil {
+		return nil, fmt.Errorf("malformed envelope: %w", err)
+	}
+	// This also applies "Algorithm Selection" and "Certificate Requirements".
+	content, err := envelope.Verify()
+	if err != nil {
+		return nil, fmt.Errorf("the envelope does not verify: %w", err)
+	}
+	info := &content.SignerInfo
+	chain := info.CertificateChain
+
+	roots, store := v.CA, "ca"
+	switch scheme := info.SignedAttributes.SigningScheme; scheme {
+	case signature.SigningSchemeX509:
+	case signature.SigningSchemeX509SigningAuthority:
+		roots, store = v.SigningAuthority, "signingAuthority"
+	default:
+		return nil, fmt.Errorf("unknown signing scheme %.100q", scheme)
+	}
+	if !slices.ContainsFunc(chain, func(c *x509.Certificate) bool { return slices.ContainsFunc(roots, c.Equal) }) {
+		return nil, fmt.Errorf("signed by %s under root %s, which is not a trusted %s", chain[0].Subject, chain[len(chain)-1].Subject, store)
+	}
+	if err := checkAttributes(info.SignedAttributes.ExtendedAttributes); err != nil {
+		return nil, err
+	}
+	if !slices.ContainsFunc(v.identities, func(id identity) bool { return id.matches(chain[0]) }) {
+		return nil, fmt.Errorf("signed by %s, which is not a trusted identity", chain[0].Subject)
+	}
+
+	target, err := readTarget(content.Payload)
+	switch {
+	case err != nil:
+		return nil, err
+	case !image.Manifest.Is(target.Digest):
+		return nil, fmt.Errorf("it signs another image, %s", target.Digest)
+	case target.Size != int64(len(image.Manifest.Raw)) || target.MediaType != image.Manifest.MediaType:
+		return nil, fmt.Errorf("it describes the image as %d bytes of %.100q, which it is not", target.Size, target.MediaType)
+	}
+	return info, search.RequireAnnotations(v.Annotations, target.Annotations)
+}
+
+// checkAttributes applies "Extended attributes": Sealgate knows none, and runs no plugin.
+func checkAttributes(attributes []signature.Attribute) error {
+	for _, attribute := range attributes {
+		if attribute.Key == pluginAttribute {
+			return fmt.Errorf("it needs the verification plugin %.100q, and Sealgate runs no plugins", fmt.Sprint(attribute.Value))
+		}
+	}
+	for _, attribute := range attributes {
+		if attribute.Critical {
+			return fmt.Errorf("unknown critical attribute %.100q", fmt.Sprint(attribute.Key))
+		}
+	}
+	return nil
+}
+
+func readTarget(payload signature.Payload) (target ocispec.Descriptor, err error) {
+	if payload.ContentType != payloadType {
+		return target, fmt.Errorf("unknown payload type %.100q", payload.ContentType)
+	}
+	document, err := strictjson.Parse(payload.Content)
+	if err == nil {
+		_, err = document.Object("targetArtifact")
+	}
+	if err == nil {
+		err = json.Unmarshal(document["targetArtifact"], &target)
+	}
+	if err == nil {
+		err = target.Digest.Validate()
+	}
+	if err != nil {
+		return target, fmt.Errorf("invalid payload: %w", err)
+	}
+	return target, nil
+}
+
+// Format returns the reader of unverified Notary signatures.
+func Format() signatures.Format { return format{} }
+
+type format struct{}
+
+func (format) Tags(digest.Digest) []string { return nil }
+
+func (format) Limit(mediaType string) int64 {
+	if mediaType == jws.MediaTypeEnvelope || mediaType == cose.MediaTypeEnvelope {
+		return signatures.MaxSignatureSize
+	}
+	return 0
+}
+
+func (format) Read(layer ocispec.Descriptor, untrusted []byte) (signatures.Claim, error) {
+	envelope, err := signature.ParseEnvelope(layer.MediaType, untrusted)
+	if err != nil {
+		return signatures.Claim{}, err
+	}
+	content, err := envelope.Content()
+	if err != nil {
+		return signatures.Claim{}, err
+	}
+	target, err := readTarget(content.Payload)
+	chain := content.SignerInfo.CertificateChain
+	return signatures.Claim{
+		Format: "notary", Subjects: []digest.Digest{target.Digest}, Annotations: target.Annotations,
+		Identity: chain[0].Subject.String(), Key: "root " + chain[len(chain)-1].Subject.String(),
+	}, err
+}

@@ -1,0 +1,88 @@
+package notary
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/notaryproject/notation-core-go/signature"
+	notaryx509 "github.com/notaryproject/notation-core-go/x509"
+	"github.com/notaryproject/tspclient-go"
+
+	"github.com/sealgate/sealgate/signatures"
+)
+
+// checkTimes applies the signature's expiry and the certificates' validity. It returns when the answer
+// will change, and the timestamp authority's chain if the answer rests on it.
+func (v *verifier) checkTimes(ctx context.Context, info *signature.SignerInfo, now time.Time) (time.Time, []*x509.Certificate, error) {
+	attributes, chain := info.SignedAttributes, info.CertificateChain
+	expires := attributes.Expiry
+	if !expires.IsZero() && !now.Before(expires) {
+		return expires, nil, fmt.Errorf("the signature expired on %s", day(expires))
+	}
+	if err := validAt(chain, attributes.SigningTime); err != nil { // "Other requirements", 5
+		return expires, nil, fmt.Errorf("at the time of signing, %w", err)
+	}
+	if attributes.SigningScheme == signature.SigningSchemeX509SigningAuthority {
+		return expires, nil, nil
+	}
+
+	invalid := validAt(chain, now)
+	if len(v.TSA) == 0 || v.TimestampAfterExpiry && invalid == nil { // "Other requirements", 6
+		for _, cert := range chain {
+			expires = signatures.Earliest(expires, cert.NotAfter)
+		}
+		return expires, nil, invalid
+	}
+	authority, err := v.checkTimestamp(ctx, info)
+	return expires, authority, err
+}
+
+func (v *verifier) checkTimestamp(ctx context.Context, info *signature.SignerInfo) ([]*x509.Certificate, error) {
+	if len(info.UnsignedAttributes.TimestampSignature) == 0 {
+		return nil, errors.New("it has no timestamp, which tsa requires unless verifyTimestamp is afterCertExpiry")
+	}
+	token, err := tspclient.ParseSignedToken(info.UnsignedAttributes.TimestampSignature)
+	if err != nil {
+		return nil, fmt.Errorf("malformed timestamp: %w", err)
+	}
+	stamped, err := token.Info()
+	if err != nil {
+		return nil, fmt.Errorf("malformed timestamp: %w", err)
+	}
+	at, err := stamped.Validate(info.Signature)
+	if err != nil {
+		return nil, fmt.Errorf("the timestamp is not for this signature: %w", err)
+	}
+	roots := x509.NewCertPool()
+	for _, root := range v.TSA {
+		roots.AddCert(root)
+	}
+	authority, err := token.Verify(ctx, x509.VerifyOptions{Roots: roots, CurrentTime: at.Value})
+	if err == nil {
+		err = notaryx509.ValidateTimestampingCertChain(authority)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("the timestamp is not from a trusted authority: %w", err)
+	}
+	for _, edge := range []time.Time{at.Value.Add(-at.Accuracy), at.Value.Add(at.Accuracy)} {
+		if err := validAt(info.CertificateChain, edge); err != nil {
+			return nil, fmt.Errorf("at the time of the timestamp, %w", err)
+		}
+	}
+	return authority, nil
+}
+
+func validAt(chain []*x509.Certificate, at time.Time) error {
+	for _, cert := range chain {
+		if at.Before(cert.NotBefore) {
+			return fmt.Errorf("certificate %s is not valid before %s", cert.Subject, cert.NotBefore.UTC().Format(time.RFC3339))
+		}
+		if at.After(cert.NotAfter) {
+			return fmt.Errorf("certificate %s has expired, on %s", cert.Subject, day(cert.NotAfter))
+		}
+	}
+	return nil
+}

@@ -1,0 +1,182 @@
+package trust
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/sealgate/sealgate/signatures"
+)
+
+// Outcome is how a decision, or a part of one, came out.
+type Outcome string
+
+// The outcomes. A [Decision] is never Skipped.
+const (
+	Admitted  Outcome = "admitted"
+	Refused   Outcome = "refused"   // the evidence is complete and falls short
+	Undecided Outcome = "undecided" // the evidence could not be gathered
+	Skipped   Outcome = "skipped"   // the rest of the requirement settled the matter first
+)
+
+// Decision is the verdict on one image, with its reasons. It is read-only once it is shared.
+type Decision struct {
+	Repository string        `json:"repository"`
+	Tag        string        `json:"tag,omitempty"`
+	Digest     digest.Digest `json:"digest,omitempty"`
+	Outcome    Outcome       `json:"outcome"`
+	// Audit is set when the outcome is not Admitted, and the rule serves the image all the same.
+	Audit   bool     `json:"audit,omitempty"`
+	Rule    int      `json:"rule,omitempty"` // counted from 1; 0 if no rule was applied
+	Pattern string   `json:"pattern,omitempty"`
+	Signers []string `json:"signers,omitempty"` // whose signatures counted
+	// Via is the admitted image that the verdict rests on, for a child or a signature of that image.
+	Via     digest.Digest `json:"via,omitempty"`
+	Reason  Reason        `json:"reason"`
+	Expires time.Time     `json:"expires,omitzero"` // when a key, certificate or signature under it runs out
+}
+
+// Reason is a node in the tree that explains a decision.
+type Reason struct {
+	Outcome     Outcome              `json:"outcome"`
+	Requirement string               `json:"requirement"` // such as "signature by release" or "all of"
+	Findings    []signatures.Finding `json:"findings,omitempty"`
+	Reasons     []Reason             `json:"reasons,omitempty"`
+
+	signer string
+	err    error
+}
+
+// Explain returns a reason that is a plain statement.
+func Explain(outcome Outcome, statement string) Reason {
+	return Reason{Outcome: outcome, Requirement: statement}
+}
+
+// Failed returns the reason for an error: Refused for unusable content, and otherwise Undecided.
+func Failed(err error) Reason {
+	if errors.Is(err, signatures.ErrUnusable) {
+		return Explain(Refused, err.Error())
+	}
+	return Reason{Outcome: Undecided, Requirement: err.Error(), err: err}
+}
+
+// Serves reports whether the image is to be served.
+func (d *Decision) Serves() bool { return d.Outcome == Admitted || d.Audit }
+
+// Image returns the image's name as repository[:tag][@digest].
+func (d *Decision) Image() string {
+	name := d.Repository
+	if d.Tag != "" {
+		name += ":" + d.Tag
+	}
+	if d.Digest != "" {
+		name += "@" + d.Digest.String()
+	}
+	return name
+}
+
+// Message gives the whole reason in one printable line.
+func (d *Decision) Message() string {
+	verdict := "is " + string(d.Outcome)
+	if d.Audit && d.Outcome == Refused {
+		verdict = "would be refused"
+	}
+	if d.Rule > 0 {
+		verdict += fmt.Sprintf(" under rule %d (%s)", d.Rule, d.Pattern)
+	}
+	return Printable(fmt.Sprintf("%s %s: %s", d.Image(), verdict, d.Reason.sentence(true)))
+}
+
+// Summary gives the reason in a few printable words, such as "no signature by release".
+func (d *Decision) Summary() string { return Printable(d.Reason.sentence(false)) }
+
+// Cause returns the errors that left the decision undecided.
+func (d *Decision) Cause() error {
+	var causes []error
+	d.Reason.walk(Undecided, func(r *Reason) {
+		causes = append(causes, r.err)
+		for _, finding := range r.Findings {
+			causes = append(causes, finding.Err)
+		}
+	})
+	return errors.Join(causes...)
+}
+
+// walk visits the part of the tree that has the given outcome all the way from the top.
+func (r *Reason) walk(outcome Outcome, visit func(*Reason)) {
+	if r.Outcome != outcome {
+		return
+	}
+	visit(r)
+	for i := range r.Reasons {
+		r.Reasons[i].walk(outcome, visit)
+	}
+}
+
+// proofs visits the verified findings that an admission rests on.
+func (r *Reason) proofs(visit func(signer string, finding signatures.Finding)) {
+	r.walk(Admitted, func(r *Reason) {
+		for _, finding := range r.Findings {
+			if finding.Status == signatures.Verified {
+				visit(r.signer, finding)
+			}
+		}
+	})
+}
+
+const mostListed = 5 // findings or members in one sentence
+
+func (r *Reason) sentence(detailed bool) string {
+	if r.signer == "" {
+		var parts []string
+		for _, member := range r.Reasons {
+			if member.Outcome != Skipped && (member.Outcome == Admitted) == (r.Outcome == Admitted) {
+				parts = append(parts, member.sentence(detailed))
+			}
+		}
+		switch {
+		case len(parts) == 0:
+			return r.Requirement
+		case !detailed || r.Outcome == Admitted && r.Requirement == allOf:
+			return abridge(parts, mostListed, ", ")
+		}
+		return fmt.Sprintf("%s [%s]", r.Requirement, abridge(parts, 4*mostListed, "; "))
+	}
+	text := map[Outcome]string{Refused: "no ", Undecided: "cannot check the "}[r.Outcome] + r.Requirement
+	if !detailed || r.Outcome == Admitted {
+		return text
+	}
+	var details []string
+	for _, finding := range r.Findings {
+		if !slices.Contains(details, finding.Detail) && (r.Outcome != Undecided || finding.Status == signatures.Unavailable) {
+			details = append(details, finding.Detail)
+		}
+	}
+	return fmt.Sprintf("%s (%s)", text, abridge(details, mostListed, "; "))
+}
+
+func abridge(parts []string, most int, separator string) string {
+	if len(parts) > most {
+		parts = append(parts[:most:most], fmt.Sprintf("and %d more", len(parts)-most))
+	}
+	return strings.Join(parts, separator)
+}
+
+// Printable makes text from a user or an upstream safe for a terminal or a log line: a line break
+// becomes a space, and any other unprintable character a question mark.
+func Printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		switch {
+		case unicode.IsPrint(r):
+			return r
+		case unicode.IsSpace(r):
+			return ' '
+		}
+		return '?'
+	}, text)
+}

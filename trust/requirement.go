@@ -1,0 +1,69 @@
+package trust
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"sync"
+
+	"github.com/sealgate/sealgate/signatures"
+)
+
+// Requirement is what a rule asks of an image's signatures.
+type Requirement interface {
+	evaluate(ctx context.Context, in inquiry) Reason
+	signers() []Signer
+}
+
+// inquiry is one image under judgement.
+type inquiry struct {
+	source     signatures.Source
+	image      signatures.Image
+	exhaustive bool // go on after the first good signature
+}
+
+// Signer is a named verifier. As a [Requirement] it asks for one good signature.
+type Signer struct {
+	Name     string
+	Verifier signatures.Verifier
+}
+
+func (s Signer) signers() []Signer { return []Signer{s} }
+
+func (s Signer) evaluate(ctx context.Context, in inquiry) Reason {
+	return s.gather(ctx, in, "signature by "+s.Name, func(ctx context.Context, report func(signatures.Finding)) {
+		s.Verifier.Verify(ctx, in.source, in.image, report)
+	})
+}
+
+// gather runs a verifier until a signature holds, and sums up its findings.
+func (s Signer) gather(ctx context.Context, in inquiry, requirement string, verify func(context.Context, func(signatures.Finding))) Reason {
+	reason := Reason{Outcome: Refused, Requirement: requirement, signer: s.Name}
+	searching, stop := context.WithCancel(ctx)
+	defer stop()
+	var mu sync.Mutex
+	verify(searching, func(finding signatures.Finding) {
+		mu.Lock()
+		defer mu.Unlock()
+		if searching.Err() != nil {
+			return
+		}
+		finding.Detail = finding.Detail[:min(len(finding.Detail), 2000)]
+		reason.Findings = append(reason.Findings, finding)
+		switch {
+		case finding.Status == signatures.Verified:
+			reason.Outcome = Admitted
+			if !in.exhaustive {
+				stop()
+			}
+		case finding.Status == signatures.Unavailable && reason.Outcome == Refused:
+			reason.Outcome = Undecided
+		}
+	})
+	if reason.Outcome != Admitted && ctx.Err() != nil { // a search that was cut short proves no absence
+		reason.Outcome = Undecided
+		reason.Findings = append(reason.Findings, signatures.FetchFailed("", context.Cause(ctx)))
+	}
+	slices.SortStableFunc(reason.Findings, func(a, b signatures.Finding) int { return cmp.Compare(a.Location, b.Location) })
+	return reason
+}

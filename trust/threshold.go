@@ -1,0 +1,172 @@
+package trust
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/sealgate/sealgate/signatures"
+)
+
+const (
+	allOf = "needs all of"
+	// explainGrace is how long a requirement that has already failed waits to hear what else is lacking.
+	explainGrace = time.Second
+)
+
+// threshold is met when enough of its members are. All members are asked at once.
+type threshold struct {
+	label    string
+	need     int
+	members  []Requirement
+	distinct bool // a quorum: each member that counts needs a key of its own
+}
+
+func newThreshold(t threshold) (Requirement, error) {
+	if len(t.members) == 0 || slices.Contains(t.members, nil) {
+		return nil, errors.New("the list is empty; name at least one signer")
+	}
+	return &t, nil
+}
+
+// All asks for every one of its members.
+func All(members ...Requirement) (Requirement, error) {
+	return newThreshold(threshold{label: allOf, need: len(members), members: members})
+}
+
+// Any asks for one of its members.
+func Any(members ...Requirement) (Requirement, error) {
+	return newThreshold(threshold{label: "needs any of", need: 1, members: members})
+}
+
+// AtLeast asks for a quorum of n members. It is an error if two members share a signer or a key.
+func AtLeast(n int, members ...Requirement) (Requirement, error) {
+	quorum, err := newThreshold(threshold{label: fmt.Sprintf("needs at least %d of", n), need: n, members: members, distinct: true})
+	if err != nil {
+		return nil, err
+	}
+	if n < 1 || n > len(members) {
+		return nil, fmt.Errorf("%d is not between 1 and the %d listed", n, len(members))
+	}
+	type holder struct {
+		member int
+		signer string
+	}
+	holders := map[string]holder{}
+	for i, member := range members {
+		for _, signer := range member.signers() {
+			for _, key := range append(signer.Verifier.Facts().Keys, signatures.Key{ID: "signer " + signer.Name}) {
+				switch first, held := holders[key.ID]; {
+				case !held:
+					holders[key.ID] = holder{i, signer.Name}
+				case first.member != i && first.signer == signer.Name:
+					return nil, fmt.Errorf("signer %s is listed twice, and counts once", signer.Name)
+				case first.member != i:
+					return nil, fmt.Errorf("signers %s and %s share %s, so one signature would count twice", first.signer, signer.Name, key.Name)
+				}
+			}
+		}
+	}
+	return quorum, nil
+}
+
+func (t *threshold) signers() []Signer {
+	var all []Signer
+	for _, member := range t.members {
+		all = append(all, member.signers()...)
+	}
+	return all
+}
+
+func (t *threshold) evaluate(ctx context.Context, in inquiry) Reason {
+	reason := t.run(ctx, in)
+	// Signers can overlap in ways that only a signature shows, as two subject patterns do. Then each
+	// one's first signature is not enough to go by.
+	if reason.Outcome != Admitted && count(reason.Reasons, Admitted) >= t.need && !in.exhaustive {
+		in.exhaustive = true
+		reason = t.run(ctx, in)
+	}
+	return reason
+}
+
+func (t *threshold) run(ctx context.Context, in inquiry) Reason {
+	type answer struct {
+		member int
+		reason Reason
+	}
+	asking, stop := context.WithCancel(ctx)
+	defer stop()
+	answers := make(chan answer)
+	for i, member := range t.members {
+		go func() { answers <- answer{i, member.evaluate(asking, in)} }()
+	}
+	reason := Reason{Outcome: Refused, Requirement: t.label, Reasons: make([]Reason, len(t.members))}
+	var grace *time.Timer
+	for range t.members {
+		a := <-answers
+		if a.reason.Outcome == Undecided && asking.Err() != nil && ctx.Err() == nil {
+			a.reason = Reason{Outcome: Skipped, Requirement: a.reason.Requirement}
+		}
+		reason.Reasons[a.member] = a.reason
+		if t.counted(reason.Reasons) >= t.need && !in.exhaustive {
+			stop()
+		} else if grace == nil && len(t.members)-count(reason.Reasons, Refused) < t.need {
+			grace = time.AfterFunc(explainGrace, stop)
+		}
+	}
+	if grace != nil {
+		grace.Stop()
+	}
+	switch counted := t.counted(reason.Reasons); {
+	case counted >= t.need:
+		reason.Outcome = Admitted
+	case counted+count(reason.Reasons, Undecided) >= t.need:
+		reason.Outcome = Undecided
+	case counted < count(reason.Reasons, Admitted):
+		reason.Reasons = append(reason.Reasons, Explain(Refused, "one key signed for several signers, and counts once"))
+	}
+	return reason
+}
+
+func count(reasons []Reason, outcome Outcome) (n int) {
+	for _, reason := range reasons {
+		if reason.Outcome == outcome {
+			n++
+		}
+	}
+	return n
+}
+
+// counted returns how many members count. For a quorum that is a maximum matching of members to keys.
+func (t *threshold) counted(reasons []Reason) (n int) {
+	if !t.distinct {
+		return count(reasons, Admitted)
+	}
+	keys := make([][]string, len(reasons))
+	for i := range reasons {
+		reasons[i].proofs(func(_ string, finding signatures.Finding) { keys[i] = append(keys[i], finding.Key) })
+	}
+	holder := map[string]int{}
+	var assign func(member int, tried map[string]bool) bool
+	assign = func(member int, tried map[string]bool) bool {
+		for _, key := range keys[member] {
+			if tried[key] {
+				continue
+			}
+			tried[key] = true
+			if other, held := holder[key]; !held || assign(other, tried) {
+				holder[key] = member
+				return true
+			}
+		}
+		return false
+	}
+	for member := range keys {
+		if assign(member, map[string]bool{}) {
+			n++
+		}
+	}
+	return n
+}
