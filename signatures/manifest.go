@@ -17,6 +17,9 @@ const (
 	artifactManifest = "application/vnd.oci.artifact.manifest.v1+json" // from drafts of OCI 1.1; still found in registries
 )
 
+// ErrSchema1 is the [ErrUnusable] for a Docker schema 1 manifest.
+var ErrSchema1 = fmt.Errorf("%w: Docker schema 1 manifests are not supported; push the image again with a current client", ErrUnusable)
+
 // Manifest is an image manifest, artifact manifest or index, with its exact bytes. It is read-only.
 type Manifest struct {
 	Digest       digest.Digest
@@ -51,7 +54,7 @@ func ParseManifest(raw []byte, algorithm digest.Algorithm) (*Manifest, error) {
 		return nil, fmt.Errorf("%w: not a manifest: %w", ErrUnusable, err)
 	}
 	if doc.SchemaVersion == 1 {
-		return nil, fmt.Errorf("%w: Docker schema 1 manifests are not supported; push the image again with a current client", ErrUnusable)
+		return nil, ErrSchema1
 	}
 	m := &Manifest{
 		Digest: algorithm.FromBytes(raw), MediaType: doc.MediaType, Raw: raw, ArtifactType: doc.ArtifactType,

@@ -103,7 +103,8 @@ type Key struct {
 
 // Format recognises one format's evidence by its content, without verifying it.
 type Format interface {
-	// Tags returns the tags under which the format keeps evidence about subject.
+	// Tags returns the tags under which the format keeps evidence about subject: none, or the one for
+	// signatures and then the one for attestations.
 	Tags(subject digest.Digest) []string
 	// Limit returns the largest size of a layer of this media type, or 0 if the format does not use it.
 	Limit(mediaType string) int64

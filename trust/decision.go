@@ -38,6 +38,7 @@ type Decision struct {
 	// Via is the admitted image that the verdict rests on, for a child or a signature of that image.
 	Via     digest.Digest `json:"via,omitempty"`
 	Reason  Reason        `json:"reason"`
+	Hint    string        `json:"hint,omitempty"`   // what to do about a refusal
 	Expires time.Time     `json:"expires,omitzero"` // when a key, certificate or signature under it runs out
 }
 
@@ -89,7 +90,11 @@ func (d *Decision) Message() string {
 	if d.Rule > 0 {
 		verdict += fmt.Sprintf(" under rule %d (%s)", d.Rule, d.Pattern)
 	}
-	return Printable(fmt.Sprintf("%s %s: %s", d.Image(), verdict, d.Reason.sentence(true)))
+	message := fmt.Sprintf("%s %s: %s", d.Image(), verdict, d.Reason.sentence(true))
+	if d.Hint != "" {
+		message += ". " + d.Hint
+	}
+	return Printable(message)
 }
 
 // Summary gives the reason in a few printable words, such as "no signature by release".

@@ -1,0 +1,143 @@
+package proxy
+
+import (
+	"errors"
+	"io"
+	"maps"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/distribution/distribution/v3/registry/api/errcode"
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/sealgate/sealgate/proxy/internal/cache"
+	"github.com/sealgate/sealgate/signatures"
+	"github.com/sealgate/sealgate/trust"
+)
+
+func (x *exchange) serveBlob(d digest.Digest) error {
+	grant, err := x.gate.Blob(x.r.Context(), x.event.Repository, d)
+	if err == nil {
+		if err = x.heed(grant.Verdict); err == nil {
+			err = x.sendBlob(grant.Blob)
+		}
+	}
+	if errors.Is(err, signatures.ErrNotFound) {
+		return x.notFound(errcode.ErrorCodeBlobUnknown, err)
+	}
+	return err
+}
+
+func (x *exchange) sendBlob(wanted ocispec.Descriptor) error {
+	ctx, r, d := x.r.Context(), x.r, wanted.Digest
+	if strings.Contains(r.Header.Get("Range"), ",") { // several ranges may be answered with the whole: RFC 9110, 14.2
+		r = r.Clone(ctx)
+		r.Header.Del("Range")
+	}
+	w := &blobWriter{client: x.w, header: http.Header{
+		"Content-Type": {"application/octet-stream"}, "X-Content-Type-Options": noSniff,
+		"Docker-Content-Digest": {d.String()}, "Etag": {`"` + d.String() + `"`},
+	}}
+	defer func() { x.status = w.status }()
+	if r.Method == http.MethodHead {
+		if err := x.cache.Confirm(ctx, x.event.Repository, d); err != nil {
+			return err
+		}
+		http.ServeContent(w, r, "", time.Time{}, io.NewSectionReader(nil, 0, wanted.Size))
+		w.release()
+		return nil
+	}
+
+	blob, err := x.cache.OpenBlob(ctx, x.event.Repository, wanted)
+	if err != nil {
+		return err
+	}
+	defer blob.Close()
+	if file := blob.Stored(); file != nil {
+		x.event.Hit = true
+		http.ServeContent(verifiedWriter{w}, r, "", time.Time{}, file)
+		w.release()
+		return nil
+	}
+	content := &watchedBlob{Blob: blob}
+	http.ServeContent(w, r, "", time.Time{}, content)
+	if err = content.err; err == nil && w.err == nil {
+		err = blob.Verify()
+	}
+	switch {
+	case err == nil && w.err == nil:
+		w.release()
+	case !w.started:
+		return err
+	default: // too late for a status; the response ends short of its length
+		if w.status = http.StatusBadGateway; err != nil {
+			x.event.Problem = trust.Printable(err.Error())
+		}
+		panic(http.ErrAbortHandler)
+	}
+	return nil
+}
+
+// watchedBlob keeps the read error that http.ServeContent drops.
+type watchedBlob struct {
+	cache.Blob
+	err error
+}
+
+func (b *watchedBlob) Read(p []byte) (n int, err error) {
+	if n, err = b.Blob.Read(p); err != nil && !errors.Is(err, io.EOF) {
+		b.err = err
+	}
+	return n, err
+}
+
+// blobWriter streams a response but for its last byte, and sends no header before it has something to
+// stream. So no response, whole or ranged, completes before release.
+type blobWriter struct {
+	client  http.ResponseWriter
+	header  http.Header
+	status  int
+	started bool
+	tail    []byte
+	err     error // from the client
+}
+
+func (w *blobWriter) Header() http.Header    { return w.header }
+func (w *blobWriter) WriteHeader(status int) { w.status = status }
+
+func (w *blobWriter) start() {
+	if !w.started {
+		w.started = true
+		maps.Copy(w.client.Header(), w.header)
+		w.client.WriteHeader(w.status)
+	}
+}
+
+func (w *blobWriter) Write(p []byte) (int, error) {
+	if len(p) == 0 {
+		return 0, nil
+	}
+	w.start()
+	_, _ = w.client.Write(w.tail) // buffered; the next write reports a failure
+	if _, w.err = w.client.Write(p[:len(p)-1]); w.err != nil {
+		return 0, w.err
+	}
+	w.tail = append(w.tail[:0], p[len(p)-1])
+	_ = http.NewResponseController(w.client).Flush() // a writer that cannot flush only delays
+	return len(p), nil
+}
+
+func (w *blobWriter) release() {
+	w.start()
+	_, _ = w.client.Write(w.tail) // fails only if the client has left
+}
+
+// verifiedWriter hands a stored file straight to the client's writer, which can use sendfile.
+type verifiedWriter struct{ *blobWriter }
+
+func (w verifiedWriter) ReadFrom(r io.Reader) (int64, error) {
+	w.start()
+	return io.Copy(w.client, r)
+}

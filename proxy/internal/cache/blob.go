@@ -1,0 +1,209 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/sealgate/sealgate/proxy/internal/store"
+	"github.com/sealgate/sealgate/proxy/internal/upstream"
+)
+
+// Blob is a blob that is stored or still arriving.
+type Blob interface {
+	io.ReadSeekCloser
+	// Stored returns the file if the blob was in the store, and so is already verified.
+	Stored() *os.File
+	// Verify waits for the whole blob. Until it has returned nil, what was read may be wrong.
+	Verify() error
+}
+
+// Confirm returns nil if the repository has the blob. Without this check, a manifest in one repository
+// could draw a cached blob out of another that its reader has no access to.
+func (c *Cache) Confirm(ctx context.Context, repository string, d digest.Digest) error {
+	if c.Store.Holds(ctx, repository, d) {
+		return nil
+	}
+	remote, path, err := c.Remote(repository)
+	if err != nil {
+		return err
+	}
+	if remote.Offline {
+		return ErrOffline
+	}
+	_, err = c.documents.Start(blobKey{repository, d, -1}, func(ctx context.Context) ([]byte, error) {
+		err := remote.HasBlob(ctx, path, d)
+		if err == nil {
+			c.Store.Link(ctx, store.Link{Repository: repository, From: d, Relation: store.Held})
+		}
+		return nil, err
+	}).Wait(ctx)
+	return err
+}
+
+// OpenBlob opens a blob whose descriptor comes from an admitted manifest. If it is not stored, all
+// callers share one download, which goes on if they leave.
+func (c *Cache) OpenBlob(ctx context.Context, repository string, blob ocispec.Descriptor) (Blob, error) {
+	key := blobKey{repository, blob.Digest, blob.Size}
+	if d := c.join(key, nil); d != nil {
+		return &follower{ctx: ctx, download: d}, nil
+	}
+	file, err := c.Store.OpenBlob(ctx, blob.Digest)
+	if err == nil {
+		if err = c.Confirm(ctx, repository, blob.Digest); err == nil && file.Size != blob.Size {
+			err = fmt.Errorf("%w: blob %s has %d bytes, and its manifest says %d", upstream.ErrWrongContent, blob.Digest, file.Size, blob.Size)
+		}
+		if err != nil {
+			file.Close()
+			return nil, err
+		}
+		return storedBlob{file}, nil
+	}
+	if !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+
+	remote, path, err := c.Remote(repository)
+	if err != nil {
+		return nil, err
+	}
+	d := &download{blob: blob, open: func(ctx context.Context, offset int64) (io.ReadCloser, error) {
+		if remote.Offline {
+			return nil, ErrOffline
+		}
+		return remote.OpenBlob(ctx, path, blob, offset)
+	}}
+	if other := c.join(key, d); other != d {
+		return &follower{ctx: ctx, download: other}, nil
+	}
+	c.Runner.Go(func(ctx context.Context) {
+		err := c.fetchBlob(ctx, key, d)
+		c.mu.Lock()
+		delete(c.downloads, key)
+		c.mu.Unlock()
+		d.update(func() {
+			if d.done, d.err = true, err; err == nil {
+				d.visible = blob.Size
+			}
+		})
+		d.leave()
+	})
+	return &follower{ctx: ctx, download: d}, nil
+}
+
+// join becomes a user of the download in progress. If there is none, fresh becomes it, unless it is nil.
+func (c *Cache) join(key blobKey, fresh *download) *download {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	d := c.downloads[key]
+	if d == nil && fresh != nil {
+		d, fresh.users = fresh, 1 // the goroutine that fills it
+		c.downloads[key] = d
+	}
+	if d != nil {
+		d.update(func() { d.users++ })
+	}
+	return d
+}
+
+func (c *Cache) fetchBlob(ctx context.Context, key blobKey, d *download) error {
+	// Another download may have finished between the look in the store and the start of this one.
+	if file, err := c.Store.OpenBlob(ctx, key.digest); err == nil {
+		if file.Size == key.size && c.Store.Holds(ctx, key.repository, key.digest) {
+			d.file = file
+			return nil
+		}
+		file.Close()
+	}
+	pending, err := c.Store.NewPending(d.blob)
+	if err != nil {
+		return errNoRoom
+	}
+	d.file = pending
+	return c.run(ctx, key, d, pending)
+}
+
+type storedBlob struct{ *store.File }
+
+func (b storedBlob) Stored() *os.File { return b.File.File }
+func (storedBlob) Verify() error      { return nil }
+
+// follower reads a download. If the disk fills up, it fetches the rest for itself and keeps none of it.
+type follower struct {
+	ctx      context.Context
+	download *download
+	offset   int64
+
+	direct   *resuming
+	verifier digest.Verifier // of all bytes before direct.offset
+}
+
+func (*follower) Stored() *os.File { return nil }
+
+func (f *follower) Seek(offset int64, whence int) (int64, error) {
+	f.offset = offset + map[int]int64{io.SeekCurrent: f.offset, io.SeekEnd: f.download.blob.Size}[whence]
+	return f.offset, nil
+}
+
+func (f *follower) Read(p []byte) (n int, err error) {
+	if f.offset >= f.download.blob.Size {
+		return 0, io.EOF
+	}
+	visible, err := f.download.await(f.ctx, f.offset)
+	switch {
+	case err != nil && !errors.Is(err, errNoRoom):
+		return 0, err
+	case f.offset < visible:
+		n, err = f.download.file.ReadAt(p[:min(int64(len(p)), visible-f.offset)], f.offset)
+	default:
+		if err = f.skipTo(visible, f.offset); err == nil {
+			n, err = io.TeeReader(f.direct, f.verifier).Read(p)
+		}
+	}
+	f.offset += int64(n)
+	return n, err
+}
+
+// skipTo hashes everything before offset: first what the file got, then what the upstream sends.
+func (f *follower) skipTo(inFile, offset int64) error {
+	d := f.download
+	if f.direct == nil {
+		f.direct, f.verifier = &resuming{ctx: f.ctx, open: d.open, offset: inFile, size: d.blob.Size}, d.blob.Digest.Verifier()
+		if inFile > 0 {
+			if _, err := io.Copy(f.verifier, io.NewSectionReader(d.file, 0, inFile)); err != nil {
+				return err
+			}
+		}
+	}
+	if offset < f.direct.offset {
+		return errors.New("a blob that is not cached can be read only forwards")
+	}
+	_, err := io.CopyN(f.verifier, f.direct, offset-f.direct.offset)
+	return err
+}
+
+func (f *follower) Verify() error {
+	blob := f.download.blob
+	visible, err := f.download.await(f.ctx, blob.Size)
+	if !errors.Is(err, errNoRoom) {
+		return err
+	}
+	if err := f.skipTo(visible, blob.Size); err != nil {
+		return err
+	}
+	return checkDigest(f.verifier, blob)
+}
+
+func (f *follower) Close() error {
+	if f.direct != nil {
+		f.direct.Close()
+	}
+	f.download.leave()
+	return nil
+}

@@ -1,0 +1,156 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/sealgate/sealgate/proxy/internal/store"
+	"github.com/sealgate/sealgate/proxy/internal/upstream"
+)
+
+const (
+	// A blob up to these sizes is verified before any of it is shown. A wrong one then gets a clean
+	// error, and a damaged copy in the bucket is replaced without the client noticing.
+	quietSize       = 256 << 10
+	quietSharedSize = 32 << 20
+)
+
+// errNoRoom ends a download whose file cannot grow. Its readers carry on by themselves.
+var errNoRoom = errors.New("the cache cannot hold the blob")
+
+type blobKey struct {
+	repository string
+	digest     digest.Digest
+	size       int64
+}
+
+// download is one blob on its way into the store. Any number of readers follow the file as it grows.
+type download struct {
+	blob ocispec.Descriptor
+	open opener // the upstream
+	// file is set before any byte is visible, and stays nil if there is no room from the start.
+	file interface {
+		io.ReaderAt
+		io.Closer
+	}
+
+	mu      sync.Mutex
+	visible int64 // bytes of the file that readers may have
+	done    bool
+	err     error
+	changed chan struct{} // closed at the next change; nil while nobody waits
+	users   int
+}
+
+func (d *download) update(change func()) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	change()
+	if d.changed != nil {
+		close(d.changed)
+		d.changed = nil
+	}
+}
+
+// await waits until more than offset bytes are visible, or the download has ended.
+func (d *download) await(ctx context.Context, offset int64) (visible int64, err error) {
+	for {
+		d.mu.Lock()
+		if d.visible > offset || d.done {
+			defer d.mu.Unlock()
+			return d.visible, d.err
+		}
+		if d.changed == nil {
+			d.changed = make(chan struct{})
+		}
+		changed := d.changed
+		d.mu.Unlock()
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return 0, context.Cause(ctx)
+		}
+	}
+}
+
+func (d *download) leave() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.users--; d.users == 0 && d.file != nil {
+		d.file.Close()
+	}
+}
+
+// run fills the file from the bucket if that has the blob, and otherwise from the upstream.
+func (c *Cache) run(ctx context.Context, key blobKey, d *download, file *store.Pending) error {
+	err := d.fill(ctx, file, quietSharedSize, func(ctx context.Context, offset int64) (io.ReadCloser, error) {
+		if offset > 0 { // the bucket failed on the way
+			return d.open(ctx, offset)
+		}
+		body, err := c.Store.OpenShared(ctx, key.digest)
+		if err != nil {
+			return nil, err
+		}
+		if err := c.Confirm(ctx, key.repository, key.digest); err != nil {
+			body.Close()
+			return nil, err
+		}
+		return body, nil
+	})
+	switch {
+	case err == nil:
+		file.Commit()
+		return nil
+	case errors.Is(err, upstream.ErrWrongContent):
+		c.Store.DeleteShared(ctx, key.digest)
+	}
+	if d.visible > 0 || errors.Is(err, errNoRoom) { // only this goroutine writes visible
+		return err
+	}
+	if err := d.fill(ctx, file, quietSize, d.open); err != nil {
+		return err
+	}
+	file.Commit()
+	c.Store.Link(ctx, store.Link{Repository: key.repository, From: key.digest, Relation: store.Held})
+	c.Store.Share(ctx, key.digest)
+	return nil
+}
+
+var buffers = sync.Pool{New: func() any { return new([256 << 10]byte) }}
+
+func (d *download) fill(ctx context.Context, file *store.Pending, quietUpTo int64, open opener) error {
+	source := &resuming{ctx: ctx, open: open, size: d.blob.Size}
+	defer source.Close()
+	buffer := buffers.Get().(*[256 << 10]byte)
+	defer buffers.Put(buffer)
+	verifier := d.blob.Digest.Verifier()
+	for written := int64(0); ; {
+		n, err := source.Read(buffer[:])
+		if errors.Is(err, io.EOF) {
+			return checkDigest(verifier, d.blob)
+		} else if err != nil {
+			return err
+		}
+		if _, err := file.WriteAt(buffer[:n], written); err != nil {
+			file.Failed(err)
+			return errNoRoom
+		}
+		verifier.Write(buffer[:n])
+		if written += int64(n); d.blob.Size > quietUpTo {
+			d.update(func() { d.visible = written })
+		}
+	}
+}
+
+func checkDigest(verifier digest.Verifier, blob ocispec.Descriptor) error {
+	if !verifier.Verified() {
+		return fmt.Errorf("%w: the bytes sent do not match the digest %s", upstream.ErrWrongContent, blob.Digest)
+	}
+	return nil
+}

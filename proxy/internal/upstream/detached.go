@@ -1,0 +1,159 @@
+package upstream
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/http"
+	"os"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/sealgate/sealgate/signatures"
+)
+
+// maxDetachedSize bounds all of one image's detached signatures together.
+const maxDetachedSize = 8 << 20
+
+// LookasideSignatures reads signature-1, signature-2, … until one is missing. It may return some with an error.
+func (c *Client) LookasideSignatures(ctx context.Context, path string, d digest.Digest) (found [][]byte, problem error) {
+	if c.Lookaside == nil {
+		return nil, nil
+	}
+	const window = 4 // asked for at once
+	for first, total := 1, 0; ; first += window {
+		var data [window][]byte
+		var errs [window]error
+		var reads sync.WaitGroup
+		for i := range window {
+			reads.Go(func() {
+				data[i], errs[i] = c.readLookaside(ctx, fmt.Sprintf("%s@%s=%s/signature-%d", path, d.Algorithm(), d.Encoded(), first+i))
+			})
+		}
+		reads.Wait()
+		failed := false
+		for i, err := range errs {
+			total += len(data[i])
+			switch {
+			case errors.Is(err, signatures.ErrNotFound), first+i > 1 && hasStatus(err, http.StatusForbidden): // S3 hides a missing object
+				return found, problem
+			case first+i > signatures.MaxSignatures || total > maxDetachedSize:
+				return found, fmt.Errorf("%w: the lookaside is over the limit of %d signatures or %d MiB for one image", signatures.ErrUnusable, signatures.MaxSignatures, maxDetachedSize>>20)
+			case err == nil:
+				found = append(found, data[i])
+			case errors.Is(err, signatures.ErrUnusable):
+				if problem == nil {
+					problem = err
+				}
+			default:
+				problem, failed = err, true
+			}
+		}
+		if failed {
+			return found, problem
+		}
+	}
+}
+
+func (c *Client) readLookaside(ctx context.Context, name string) ([]byte, error) {
+	if c.Lookaside.Scheme == "file" {
+		if _, err := os.Stat(c.Lookaside.Path); err != nil { // such as a share that is not mounted
+			return nil, fmt.Errorf("the lookaside of %s: %w", c.Name, err)
+		}
+		file, err := os.Open(filepath.Join(c.Lookaside.Path, name))
+		if errors.Is(err, fs.ErrNotExist) {
+			return nil, signatures.ErrNotFound
+		} else if err != nil {
+			return nil, err
+		}
+		defer file.Close()
+		return readLimited("a signature", file, signatures.MaxSignatureSize)
+	}
+	who := "the lookaside of " + c.Name
+	r, err := http.NewRequestWithContext(ctx, http.MethodGet, c.Lookaside.JoinPath(name).String(), nil)
+	if err != nil {
+		return nil, err
+	}
+	response, err := c.plain.Do(r) // the registry's credentials are not for the lookaside
+	if err != nil {
+		return nil, transportError(who, err)
+	}
+	if response.StatusCode != http.StatusOK {
+		return nil, statusError(who, response)
+	}
+	data, err := read("a signature", response, signatures.MaxSignatureSize)
+	if err == nil && http.DetectContentType(data) == "text/html; charset=utf-8" { // a "not found" page with status 200
+		return nil, signatures.ErrNotFound
+	}
+	return data, err
+}
+
+// ExtensionSignatures reads the signatures of the X-Registry-Supports-Signatures API, if there is one.
+func (c *Client) ExtensionSignatures(ctx context.Context, path string, d digest.Digest) ([][]byte, error) {
+	if supported, err := c.supportsExtension(ctx); !supported {
+		return nil, err
+	}
+	response, err := c.send(ctx, request{http.MethodGet, path, c.endpoint("extensions", "v2", path, "signatures", d.String()), nil, true})
+	if unsupported(err) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	data, err := read("the list of signatures", response, maxDetachedSize)
+	if err != nil {
+		return nil, err
+	}
+	var list struct {
+		Signatures []struct {
+			SchemaVersion int
+			Type          string
+			Content       []byte
+		}
+	}
+	if err := json.Unmarshal(data, &list); err != nil {
+		return nil, fmt.Errorf("%s sent a malformed list of signatures: %w", c.Name, err)
+	}
+	var found [][]byte
+	for _, s := range list.Signatures {
+		switch {
+		case s.SchemaVersion != 2 || s.Type != "atomic":
+		case len(s.Content) > signatures.MaxSignatureSize:
+			err = overLimit("a signature", signatures.MaxSignatureSize)
+		case len(found) == signatures.MaxSignatures:
+			return found, fmt.Errorf("%w: the extension lists more than the limit of %d signatures", signatures.ErrUnusable, signatures.MaxSignatures)
+		default:
+			found = append(found, s.Content)
+		}
+	}
+	return found, err
+}
+
+func (c *Client) supportsExtension(ctx context.Context) (bool, error) {
+	c.mu.Lock()
+	supported, known := c.extension, time.Since(c.pinged) < 10*time.Minute
+	c.mu.Unlock()
+	if known {
+		return supported, nil
+	}
+	r, err := http.NewRequestWithContext(ctx, http.MethodGet, c.endpoint("v2/"), nil)
+	if err != nil {
+		return false, err
+	}
+	response, err := c.plain.Do(r) // a 401 has the header too
+	if err != nil {
+		return false, transportError(c.Name, err)
+	}
+	if response.StatusCode >= http.StatusTooManyRequests {
+		return false, statusError(c.Name, response)
+	}
+	discard(response)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.extension, c.pinged = response.Header.Get("X-Registry-Supports-Signatures") == "1", time.Now()
+	return c.extension, nil
+}

@@ -1,0 +1,123 @@
+package proxy
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/distribution/distribution/v3/registry/api/errcode"
+	"github.com/opencontainers/go-digest"
+	"github.com/opencontainers/image-spec/specs-go"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/sealgate/sealgate/proxy/internal/cache"
+	"github.com/sealgate/sealgate/signatures"
+)
+
+func (x *exchange) serveTags() error {
+	if closed := x.options.Policy.Closed(x.event.Repository); closed != nil {
+		x.event.Decision = closed
+		return decisionError{closed}
+	}
+	query := x.r.URL.Query()
+	size, err := strconv.ParseUint(cmp.Or(query.Get("n"), "1000000"), 10, 31)
+	if err != nil {
+		return &apiError{http.StatusBadRequest, errcode.ErrorCodePaginationNumberInvalid, "n is not a number of tags"}
+	}
+	tags, err := x.cache.View(cache.Normal, x.gate.TagTTL).Tags(x.r.Context(), x.event.Repository)
+	if errors.Is(err, signatures.ErrNotFound) {
+		return x.notFound(errcode.ErrorCodeNameUnknown, err)
+	} else if err != nil {
+		return err
+	}
+	tags = slices.DeleteFunc(tags, func(tag string) bool { return tag <= query.Get("last") || !validReference(tag) })
+	page := append([]string{}, tags[:min(len(tags), int(size))]...)
+	if len(page) > 0 && len(page) < len(tags) {
+		query.Set("last", page[len(page)-1])
+		x.w.Header().Set("Link", fmt.Sprintf(`<%s>; rel="next"`, &url.URL{Path: x.r.URL.Path, RawQuery: query.Encode()}))
+	}
+	return x.writeJSON("application/json", struct {
+		Name string   `json:"name"`
+		Tags []string `json:"tags"`
+	}{x.route.name, page})
+}
+
+func (x *exchange) serveReferrers(subject digest.Digest) error {
+	var listed []ocispec.Descriptor
+	_, err := x.manifest(subject.String())
+	if missing := (*apiError)(nil); errors.As(err, &missing) && missing.status == http.StatusNotFound {
+		err = nil // a 404 would tell the client that there is no referrers API
+	} else if err == nil {
+		ctx, cancel := context.WithTimeout(x.r.Context(), x.cache.Timeout)
+		defer cancel()
+		listed, err = x.gate.Referrers(ctx, x.event.Repository, subject)
+	}
+	if err != nil {
+		return err
+	}
+	// A "+" in a media type is often sent unescaped, and then reads as a space.
+	if wanted := strings.ReplaceAll(x.r.URL.Query().Get("artifactType"), " ", "+"); wanted != "" {
+		listed = slices.DeleteFunc(listed, func(d ocispec.Descriptor) bool { return d.ArtifactType != wanted })
+		x.w.Header().Set("OCI-Filters-Applied", "artifactType")
+	}
+	return x.writeJSON(ocispec.MediaTypeImageIndex, ocispec.Index{
+		Versioned: specs.Versioned{SchemaVersion: 2}, MediaType: ocispec.MediaTypeImageIndex,
+		Manifests: append([]ocispec.Descriptor{}, listed...),
+	})
+}
+
+// serveSignatures serves an admitted image's simple signatures, by the extension API or as lookaside files.
+func (x *exchange) serveSignatures(subject digest.Digest) error {
+	a, err := x.manifest(subject.String())
+	if err != nil {
+		return err
+	}
+	m, err := a.Manifest()
+	if err != nil {
+		return err
+	}
+	// podman asks the extension on every pull and gives up on an error, even when its policy wants no
+	// signature. So a failure there is only a warning, and is not waited for long.
+	patience := x.cache.Timeout
+	if remote, _, _ := x.cache.Remote(x.event.Repository); x.route.lookaside == "" {
+		if patience = 5 * time.Second; remote.Slow() {
+			patience = 300 * time.Millisecond
+		}
+	}
+	ctx, cancel := context.WithTimeout(x.r.Context(), patience)
+	defer cancel()
+	found, err := x.gate.Formats.Detached(ctx, x.cache.View(cache.Normal, x.gate.TagTTL), x.event.Repository, m)
+
+	if x.route.lookaside != "" {
+		for i, signature := range found {
+			if x.route.lookaside == "signature-"+strconv.Itoa(i+1) {
+				x.writeBody("application/octet-stream", signature.Content)
+				return nil
+			}
+		}
+		return cmp.Or(err, x.notFound(errcode.ErrorCodeBlobUnknown, errors.New("no such signature")))
+	}
+	if err != nil {
+		x.warn("Sealgate could not fetch all simple signatures: " + err.Error())
+	}
+	type entry struct {
+		SchemaVersion int    `json:"schemaVersion"`
+		Name          string `json:"name"`
+		Type          string `json:"type"`
+		Content       []byte `json:"content"`
+	}
+	entries := []entry{}
+	for _, signature := range found {
+		entries = append(entries, entry{2, fmt.Sprintf("%s@%.32s", subject, digest.FromBytes(signature.Content).Encoded()), "atomic", signature.Content})
+	}
+	return x.writeJSON("application/json", struct {
+		Signatures []entry `json:"signatures"`
+	}{entries})
+}

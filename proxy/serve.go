@@ -1,0 +1,143 @@
+package proxy
+
+import (
+	"errors"
+	"net/http"
+	"strings"
+
+	"github.com/distribution/distribution/v3/registry/api/errcode"
+	"github.com/opencontainers/go-digest"
+
+	"github.com/sealgate/sealgate/proxy/internal/gate"
+	"github.com/sealgate/sealgate/signatures"
+)
+
+var (
+	apiVersion = []string{"registry/2.0"}
+	noSniff    = []string{"nosniff"}
+)
+
+// exchange is one request on its way through the proxy.
+type exchange struct {
+	*generation
+	w      http.ResponseWriter
+	r      *http.Request
+	route  route
+	event  Event
+	status int
+}
+
+// ServeHTTP implements the read side of the OCI Distribution API.
+func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	x := exchange{generation: p.current.Load(), w: w, r: r, route: parseRoute(r.URL.Path), status: http.StatusOK}
+	x.event = Event{Kind: x.route.kind, PolicyHash: x.options.PolicyHash}
+	w.Header()["Docker-Distribution-Api-Version"] = apiVersion
+	defer p.record(&x)
+	if err := x.serve(); err != nil {
+		x.fail(err)
+	}
+}
+
+func (p *Proxy) record(x *exchange) {
+	if x.status >= http.StatusTooManyRequests && x.event.Problem != "" && x.r.Context().Err() == nil {
+		p.log.Warn("request failed", "repository", x.event.Repository, "reference", x.event.Reference, "error", x.event.Problem)
+	}
+	if recorder, ok := writerAs[Recorder](x.w); ok {
+		recorder.Record(x.event, x.status)
+	}
+}
+
+func (x *exchange) serve() (err error) {
+	if x.r.Method != http.MethodGet && x.r.Method != http.MethodHead {
+		x.w.Header().Set("Allow", "GET, HEAD")
+		return &apiError{http.StatusMethodNotAllowed, errcode.ErrorCodeUnsupported, "Sealgate is read-only; push to the upstream registry"}
+	}
+	if x.route.kind == KindOther {
+		return x.serveBase()
+	}
+	if x.event.Repository, err = x.repository(x.r, x.route); errors.Is(err, errNoUpstream) {
+		return &apiError{http.StatusForbidden, errcode.ErrorCodeDenied, strings.TrimPrefix(err.Error(), ErrInvalidName.Error()+": ")}
+	} else if err != nil {
+		return &apiError{http.StatusBadRequest, errcode.ErrorCodeNameInvalid, err.Error()}
+	}
+	if authorizer, ok := writerAs[Authorizer](x.w); ok {
+		if err := authorizer.Authorize(x.event.Repository); err != nil {
+			return &apiError{http.StatusForbidden, errcode.ErrorCodeDenied, err.Error()}
+		}
+	}
+	switch x.route.kind {
+	case KindManifest:
+		return x.serveManifest()
+	case KindTags:
+		return x.serveTags()
+	}
+	d, err := digest.Parse(x.route.reference)
+	if err != nil {
+		return &apiError{http.StatusBadRequest, errcode.ErrorCodeDigestInvalid, err.Error()}
+	}
+	x.event.Reference = x.route.reference
+	switch x.route.kind {
+	case KindBlob:
+		return x.serveBlob(d)
+	case KindReferrers:
+		return x.serveReferrers(d)
+	}
+	return x.serveSignatures(d)
+}
+
+func (x *exchange) serveBase() error {
+	if x.r.URL.Path != "/v2/" && x.r.URL.Path != "/v2" {
+		return &apiError{http.StatusNotFound, errcode.ErrorCodeUnsupported, "Sealgate has no such route; the registry API is under /v2/"}
+	}
+	x.w.Header().Set("X-Registry-Supports-Signatures", "1")
+	return x.writeJSON("application/json", struct{}{})
+}
+
+// manifest returns the answer for a reference if it is served, and otherwise the error to send.
+func (x *exchange) manifest(reference string) (a *gate.Answer, err error) {
+	// Only a valid reference is ever in memory, so the warm path skips the check.
+	if a = x.gate.Warm(x.event.Repository, reference); a != nil {
+		x.event.Hit = true
+	} else if !validReference(reference) && strings.Contains(reference, ":") {
+		return nil, &apiError{http.StatusBadRequest, errcode.ErrorCodeDigestInvalid, "the digest is malformed or uses an unknown algorithm"}
+	} else if !validReference(reference) {
+		return nil, &apiError{http.StatusNotFound, errcode.ErrorCodeManifestUnknown, "no tag can have this name"}
+	} else {
+		a, err = x.gate.Manifest(x.r.Context(), x.event.Repository, reference)
+	}
+	if x.event.Reference = reference; errors.Is(err, signatures.ErrNotFound) {
+		return nil, x.notFound(errcode.ErrorCodeManifestUnknown, err)
+	}
+	return a, x.heed(a.Verdict)
+}
+
+// heed returns the error for a verdict that does not serve, and adds the warning of audit mode.
+func (x *exchange) heed(verdict gate.Verdict) error {
+	x.event.Decision = verdict.Decision
+	if !verdict.Serves() {
+		return decisionError{verdict.Decision}
+	}
+	if verdict.Audit {
+		x.warn("Sealgate audit mode: " + verdict.Message())
+	}
+	return nil
+}
+
+func (x *exchange) serveManifest() error {
+	a, err := x.manifest(x.route.reference)
+	if err != nil {
+		return err
+	}
+	h := x.w.Header()
+	h["Docker-Content-Digest"], h["Etag"] = a.ContentDigest, a.ETag
+	if match := x.r.Header["If-None-Match"]; match != nil && (strings.Contains(match[0], a.ContentDigest[0]) || match[0] == "*") {
+		x.status = http.StatusNotModified
+		x.w.WriteHeader(x.status)
+		return nil
+	}
+	h["Content-Type"], h["Content-Length"] = a.ContentType, a.ContentLength
+	if x.r.Method == http.MethodGet {
+		_, _ = x.w.Write(a.Body) // fails only if the client has left
+	}
+	return nil
+}
