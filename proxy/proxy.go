@@ -18,6 +18,7 @@ import (
 	"github.com/sealgate/sealgate/proxy/internal/cache"
 	"github.com/sealgate/sealgate/proxy/internal/flight"
 	"github.com/sealgate/sealgate/proxy/internal/gate"
+	"github.com/sealgate/sealgate/proxy/internal/status"
 	"github.com/sealgate/sealgate/proxy/internal/store"
 	"github.com/sealgate/sealgate/proxy/internal/upstream"
 )
@@ -27,6 +28,7 @@ type Proxy struct {
 	store   *store.Store
 	runner  *flight.Runner
 	log     *slog.Logger
+	history *status.History
 	current atomic.Pointer[generation]
 }
 
@@ -43,7 +45,7 @@ func New(options Options) (*Proxy, error) {
 	if options.Cache.Dir == "" {
 		return nil, errors.New("no cache folder is given")
 	}
-	p := &Proxy{runner: flight.NewRunner(), log: cmp.Or(options.Log, slog.New(slog.DiscardHandler))}
+	p := &Proxy{runner: flight.NewRunner(), history: status.NewHistory(), log: cmp.Or(options.Log, slog.New(slog.DiscardHandler))}
 	where := store.Options{Dir: options.Cache.Dir, MaxSize: cmp.Or(options.Cache.MaxSize, math.MaxInt64), Log: p.log}
 	if b := options.Cache.Bucket; b != nil {
 		where.Bucket = &store.BucketOptions{Bucket: b.Name, Region: b.Region, Endpoint: b.Endpoint, Prefix: b.Prefix}

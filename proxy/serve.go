@@ -42,6 +42,12 @@ func (p *Proxy) record(x *exchange) {
 	if x.status >= http.StatusTooManyRequests && x.event.Problem != "" && x.r.Context().Err() == nil {
 		p.log.Warn("request failed", "repository", x.event.Repository, "reference", x.event.Reference, "error", x.event.Problem)
 	}
+	if d := x.event.Decision; d != nil && x.event.Kind == KindManifest {
+		p.history.Decided(d)
+	}
+	if x.status < http.StatusBadRequest && (x.event.Kind == KindManifest || x.event.Kind == KindBlob && x.r.Method == http.MethodGet) {
+		p.history.Served(x.event.Hit)
+	}
 	if recorder, ok := writerAs[Recorder](x.w); ok {
 		recorder.Record(x.event, x.status)
 	}

@@ -66,11 +66,14 @@ func Attestation(signer Signer, predicateType, condition string) (Requirement, e
 	return a, err
 }
 
+func (a *attestation) String() string {
+	return fmt.Sprintf("attestation %s by %s", a.predicateType, a.signer.Name)
+}
+
 func (a *attestation) signers() []Signer { return []Signer{a.signer} }
 
 func (a *attestation) evaluate(ctx context.Context, in inquiry) Reason {
-	requirement := fmt.Sprintf("attestation %s by %s", a.predicateType, a.signer.Name)
-	return a.signer.gather(ctx, in, requirement, func(ctx context.Context, report func(signatures.Finding)) {
+	return a.signer.gather(ctx, in, a.String(), func(ctx context.Context, report func(signatures.Finding)) {
 		accept := func(statement []byte) error { return a.accept(ctx, in.image, statement) }
 		a.verifier.VerifyAttestations(ctx, in.source, in.image, a.predicateType, accept, report)
 	})

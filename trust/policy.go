@@ -65,6 +65,9 @@ func NewPolicy(rules ...Rule) (*Policy, error) {
 	return p, nil
 }
 
+// Rules returns the rules in order.
+func (p *Policy) Rules() []Rule { return slices.Clone(p.rules) }
+
 // first returns a blank decision under the first rule with a pattern that matches, and that rule or nil.
 func (p *Policy) first(repository string, applies func(*Rule, Pattern) bool) (*Decision, *Rule, Pattern) {
 	for i := range p.rules {

@@ -11,6 +11,8 @@ import (
 
 // Requirement is what a rule asks of an image's signatures.
 type Requirement interface {
+	// String describes the requirement in a few words.
+	String() string
 	evaluate(ctx context.Context, in inquiry) Reason
 	signers() []Signer
 }
@@ -27,6 +29,8 @@ type Signer struct {
 	Name     string
 	Verifier signatures.Verifier
 }
+
+func (s Signer) String() string { return s.Name }
 
 func (s Signer) signers() []Signer { return []Signer{s} }
 

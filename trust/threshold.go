@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/sealgate/sealgate/signatures"
@@ -70,6 +71,14 @@ func AtLeast(n int, members ...Requirement) (Requirement, error) {
 		}
 	}
 	return quorum, nil
+}
+
+func (t *threshold) String() string {
+	var members []string
+	for _, member := range t.members {
+		members = append(members, member.String())
+	}
+	return fmt.Sprintf("%s (%s)", strings.TrimPrefix(t.label, "needs "), strings.Join(members, ", "))
 }
 
 func (t *threshold) signers() []Signer {

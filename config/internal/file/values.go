@@ -1,0 +1,123 @@
+package file
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"math"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/invopop/jsonschema"
+	"gopkg.in/yaml.v3"
+)
+
+// List is a list of strings that may be written as one string.
+type List []string
+
+// JSONSchema allows both forms.
+func (List) JSONSchema() *jsonschema.Schema {
+	one := &jsonschema.Schema{Type: "string"}
+	return &jsonschema.Schema{OneOf: []*jsonschema.Schema{one, {Type: "array", Items: one}}}
+}
+
+// MarshalYAML writes a single value without the list.
+func (l List) MarshalYAML() (any, error) {
+	if len(l) == 1 {
+		return l[0], nil
+	}
+	return []string(l), nil
+}
+
+// MarshalYAML writes a signer's name as a plain string.
+func (r Requirement) MarshalYAML() (any, error) {
+	type plain Requirement
+	if r.Signer != "" {
+		return r.Signer, nil
+	}
+	return plain(r), nil
+}
+
+// JSONSchemaExtend allows a signer's name in place of the mapping.
+func (Requirement) JSONSchemaExtend(schema *jsonschema.Schema) {
+	mapping := *schema
+	*schema = jsonschema.Schema{OneOf: []*jsonschema.Schema{{Type: "string", Description: "The name of a signer."}, &mapping}}
+}
+
+// Duration is a time such as 30s, 5m, 24h or 7d.
+type Duration string
+
+// JSONSchema allows a bare 0 too.
+func (Duration) JSONSchema() *jsonschema.Schema {
+	return &jsonschema.Schema{OneOf: []*jsonschema.Schema{{Type: "string"}, {Const: 0}}}
+}
+
+// Or returns the duration, or fallback if it is not set.
+func (d Duration) Or(fallback time.Duration) (time.Duration, error) {
+	if d == "" {
+		return fallback, nil
+	}
+	value, err := time.ParseDuration(string(d))
+	if days, ok := strings.CutSuffix(string(d), "d"); ok {
+		var n uint64
+		n, err = strconv.ParseUint(days, 10, 15)
+		value = time.Duration(n) * 24 * time.Hour //nolint:gosec // 15 bits
+	}
+	if err != nil || value < 0 || value > 100*365*24*time.Hour {
+		return 0, fmt.Errorf("%q is not a duration; write one such as 30s, 5m, 24h or 7d", d)
+	}
+	return value, nil
+}
+
+// Size is a number of bytes such as 500MB or 50GiB.
+type Size string
+
+// JSONSchema allows a plain number too.
+func (Size) JSONSchema() *jsonschema.Schema {
+	return &jsonschema.Schema{OneOf: []*jsonschema.Schema{{Type: "string"}, {Type: "integer"}}}
+}
+
+var sizeSyntax = regexp.MustCompile(`(?i)^(\d+(?:\.\d+)?) ?(?:([kmgt])(i?))?b?$`)
+
+// Or returns the size, or fallback if it is not set.
+func (s Size) Or(fallback int64) (int64, error) {
+	if s == "" {
+		return fallback, nil
+	}
+	if parts := sizeSyntax.FindStringSubmatch(string(s)); parts != nil {
+		value, _ := strconv.ParseFloat(parts[1], 64) // out of range is caught below
+		base := 1000.0
+		if parts[3] != "" {
+			base = 1024
+		}
+		if parts[2] != "" {
+			value *= math.Pow(base, float64(strings.Index(" kmgt", strings.ToLower(parts[2]))))
+		}
+		if value >= 1 && value < 1<<62 {
+			return int64(value), nil
+		}
+	}
+	return 0, fmt.Errorf("%q is not a size above zero; write one such as 500MB or 50GiB", s)
+}
+
+// Marshal writes a configuration, or a part of one.
+func Marshal[T any](part T) ([]byte, error) {
+	var out bytes.Buffer
+	encoder := yaml.NewEncoder(&out)
+	encoder.SetIndent(2)
+	if err := encoder.Encode(part); err != nil {
+		return nil, err
+	}
+	return out.Bytes(), encoder.Close()
+}
+
+// Schema returns the JSON Schema of a configuration.
+func Schema() ([]byte, error) {
+	reflector := jsonschema.Reflector{FieldNameTag: "yaml", RequiredFromJSONSchemaTags: true, ExpandedStruct: true, Anonymous: true}
+	schema := reflector.Reflect(&File{})
+	schema.Title = "Sealgate configuration"
+	data, err := json.MarshalIndent(schema, "", "  ")
+	return append(data, '\n'), err
+}

@@ -1,0 +1,100 @@
+// Package text reads files as people save them.
+package text
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+)
+
+// Recode returns data as UTF-8 without a byte-order mark, if it is marked or is UTF-16. Anything else,
+// such as a binary key, is returned as it is.
+func Recode(data []byte) []byte {
+	ascii := func(b byte) bool { return b > 0 && b < 0x80 }
+	var from encoding.Encoding
+	switch {
+	case bytes.HasPrefix(data, []byte{0xFF, 0xFE, 0, 0}), bytes.HasPrefix(data, []byte{0, 0, 0xFE, 0xFF}):
+		from = utf32.UTF32(utf32.BigEndian, utf32.UseBOM)
+	case bytes.HasPrefix(data, []byte{0xFF, 0xFE}), len(data) >= 4 && ascii(data[0]) && data[1] == 0 && ascii(data[2]) && data[3] == 0:
+		from = unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
+	case bytes.HasPrefix(data, []byte{0xFE, 0xFF}), len(data) >= 4 && data[0] == 0 && ascii(data[1]) && data[2] == 0 && ascii(data[3]):
+		from = unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
+	}
+	if from != nil {
+		if recoded, err := from.NewDecoder().Bytes(data); err == nil {
+			data = recoded
+		}
+	}
+	return bytes.TrimPrefix(data, []byte("\uFEFF"))
+}
+
+// Decode returns a text file as UTF-8 with LF line ends. It does not guess a legacy code page.
+func Decode(data []byte) ([]byte, error) {
+	data = bytes.TrimSuffix(Recode(data), []byte{0x1A}) // the end-of-file mark of DOS
+	for _, ending := range []string{"\r\r\n", "\r\n", "\r"} {
+		data = bytes.ReplaceAll(data, []byte(ending), []byte("\n"))
+	}
+	for i, line := range bytes.Split(data, []byte("\n")) {
+		if !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
+			return nil, fmt.Errorf("line %d is %w", i+1, errEncoding)
+		}
+	}
+	return data, nil
+}
+
+var errEncoding = errors.New("not UTF-8 or UTF-16; save the file as UTF-8")
+
+// Armored returns a PEM or OpenPGP text without the indentation and stray marks that pasting and
+// concatenating leave. Binary data is returned as it is.
+func Armored(data []byte) []byte {
+	data = Recode(data)
+	if len(data) == 0 || data[0] >= 0x80 && !utf8.Valid(data) || !bytes.Contains(data, []byte("-----BEGIN ")) {
+		return data
+	}
+	for _, change := range [][2]string{{"\uFEFF", ""}, {"\r\r\n", "\n"}, {"\r\n", "\n"}, {"\r", "\n"}, {"----------BEGIN", "-----\n-----BEGIN"}} {
+		data = bytes.ReplaceAll(data, []byte(change[0]), []byte(change[1]))
+	}
+	var tidy []byte
+	for line := range bytes.Lines(data) {
+		tidy = append(append(tidy, bytes.TrimSpace(line)...), '\n')
+	}
+	return tidy
+}
+
+// Closest returns a hint that names the choice nearest to word, or "" if none is near.
+func Closest(word string, choices []string) string {
+	best, bestDistance := "", len(word)/3+2
+	for _, choice := range choices {
+		if d := distance(bytes.ToLower([]byte(word)), bytes.ToLower([]byte(choice))); d < bestDistance {
+			best, bestDistance = choice, d
+		}
+	}
+	if best == "" {
+		return ""
+	}
+	return fmt.Sprintf("did you mean %q?", best)
+}
+
+// distance is the Levenshtein distance.
+func distance(a, b []byte) int {
+	row := make([]int, len(b)+1)
+	for j := range row {
+		row[j] = j
+	}
+	for i := range a {
+		diagonal := row[0]
+		row[0]++
+		for j := range b {
+			if a[i] != b[j] {
+				diagonal++
+			}
+			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
+		}
+	}
+	return row[len(b)]
+}

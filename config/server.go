@@ -1,0 +1,111 @@
+package config
+
+import (
+	"cmp"
+	"crypto/tls"
+	"crypto/x509"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/sealgate/sealgate/config/internal/file"
+	"github.com/sealgate/sealgate/config/internal/text"
+	"github.com/sealgate/sealgate/middleware"
+)
+
+func (b *builder) server(f *file.File) {
+	c := b.config
+	c.Listen = b.address(&f.Listen, cmp.Or(b.loader.Listen, f.Listen, defaultListen))
+	if f.Admin != "" {
+		c.Admin = b.address(&f.Admin, f.Admin)
+	}
+	if c.Connections = cmp.Or(f.Limits.Connections, 2048); c.Connections < 1 {
+		b.fail(&f.Limits.Connections, "connections must be above zero")
+	}
+	if c.AuditLog = f.AuditLog; f.AuditLog != "" && f.AuditLog != "-" {
+		c.AuditLog = b.path(f.AuditLog)
+	}
+	if f.TLS != nil {
+		// HTTP/2 is not offered: it has no status line, where containerd shows the reason for a refusal.
+		c.TLS = &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"}, Certificates: b.keyPair(&f.TLS.Cert, &f.TLS.Key)}
+	}
+	if f.Auth != nil {
+		b.auth(f)
+		return
+	}
+	for i := range f.Upstreams {
+		u := &f.Upstreams[i]
+		if (u.Auth != nil || u.TLS != nil && u.TLS.Cert != "") && !isLoopback(c.Listen) && !f.AllowAnonymous {
+			b.fail(u, "anyone who reaches %s could pull with the credentials for %s; set auth, or allowAnonymous: true", c.Listen, u.Name)
+		}
+	}
+}
+
+func (b *builder) auth(f *file.File) {
+	in, before := f.Auth, len(b.problems)
+	options := middleware.AuthOptions{Groups: map[string][]string{}}
+	if f.AllowAnonymous {
+		b.fail(&f.AllowAnonymous, "allowAnonymous has no meaning beside auth; remove one")
+	}
+	if f.TLS == nil && !isLoopback(b.config.Listen) {
+		b.warn(&f.Auth, "passwords reach %s without TLS, unless a load balancer provides it", b.config.Listen)
+	}
+	if in.Htpasswd != "" {
+		var err error
+		if options.Htpasswd, err = text.Decode(b.secret(&in.Htpasswd)); err != nil {
+			b.fail(&in.Htpasswd, "%s: %v", in.Htpasswd, err)
+		}
+	}
+	if len(in.ClientCA) > 0 && f.TLS == nil {
+		b.fail(&in.ClientCA, "clientCA needs tls")
+	} else if len(in.ClientCA) > 0 {
+		options.ClientCAs = b.pool(nil, in.ClientCA)
+		b.config.TLS.ClientAuth, b.config.TLS.ClientCAs = tls.VerifyClientCertIfGiven, options.ClientCAs
+	}
+	for i := range in.OIDC {
+		options.Issuers = append(options.Issuers, b.issuer(&in.OIDC[i], f.Offline))
+	}
+	for group, users := range in.Groups {
+		options.Groups[group] = users
+	}
+	if in.Access != nil && len(in.Access) == 0 {
+		b.fail(&in.Access, "access is empty; list who may pull what, or remove it to let every user pull everything")
+	}
+	for i := range in.Access {
+		grant := &in.Access[i]
+		if len(grant.Users)+len(grant.Groups) == 0 || len(grant.Images) == 0 || strings.Contains(strings.Join(grant.Images, ""), "@") {
+			b.fail(grant, "an access entry needs users or groups, and images without a digest")
+		}
+		options.Access = append(options.Access, middleware.Access{Who: middleware.Who{Users: grant.Users, Groups: grant.Groups}, Images: b.patterns(grant.Images)})
+	}
+	if in.Admins != nil {
+		options.Admins = middleware.Who{Users: in.Admins.Users, Groups: in.Admins.Groups}
+	}
+	var err error
+	if b.config.Auth, err = middleware.NewAuthenticator(options); err != nil && len(b.problems) == before {
+		b.fail(&f.Auth, "auth: %v", err)
+	}
+}
+
+func (b *builder) issuer(in *file.OIDC, offline bool) middleware.Issuer {
+	out := middleware.Issuer{
+		Name: in.Name, URL: in.Issuer, Audience: in.Audience,
+		UsernameClaim: in.UsernameClaim, GroupsClaim: in.GroupsClaim, Claims: in.Claims,
+	}
+	if in.JWKSFile != "" {
+		out.JWKS = b.secret(&in.JWKSFile)
+		return out
+	}
+	if u := b.url(&in.Issuer, "https", "http"); u != nil && u.Scheme == "http" && !isLoopback(u.Host) {
+		b.fail(&in.Issuer, "the issuer's keys cannot be fetched over http; use https or jwksFile")
+	}
+	b.needsNetwork(in, "the OIDC issuer %s needs %s; give jwksFile", in.Name, in.Issuer)
+	if !offline {
+		system, _ := x509.SystemCertPool() // without one, the given CAs are all there is
+		out.Client = &http.Client{Timeout: 10 * time.Second, CheckRedirect: stayEncrypted, Transport: &http.Transport{
+			Proxy: http.ProxyFromEnvironment, IdleConnTimeout: time.Minute,
+			TLSClientConfig: &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: b.pool(system, in.CA)},
+		}}
+	}
+	return out
+}

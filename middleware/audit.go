@@ -1,0 +1,243 @@
+package middleware
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/sealgate/sealgate/proxy"
+	"github.com/sealgate/sealgate/trust"
+)
+
+const (
+	auditInterval = time.Second
+	maxCoalescing = 10_000 // distinct admissions in one interval; further ones get a line each
+)
+
+// auditLine is the stable format that docs/operations.md describes.
+type auditLine struct {
+	Time       time.Time  `json:"time"`
+	Client     string     `json:"client"`
+	Address    string     `json:"address"`
+	Kind       proxy.Kind `json:"kind"`
+	Image      string     `json:"image"`
+	Digest     string     `json:"digest"`
+	Outcome    string     `json:"outcome"`
+	Audit      bool       `json:"audit"`
+	Status     int        `json:"status"`
+	Rule       int        `json:"rule"`
+	Signers    []string   `json:"signers"`
+	Reason     string     `json:"reason"`
+	PolicyHash string     `json:"policyHash"`
+	Count      int        `json:"count"`
+	Coalesced  bool       `json:"coalesced,omitempty"`
+}
+
+// admission is what repeated requests must share to be coalesced.
+type admission struct {
+	decision     *trust.Decision
+	client, host string
+}
+
+type repeats struct {
+	first Request
+	count int
+}
+
+// AuditLog is an [Observer] that writes JSON lines. Each refusal is written before its request ends. An
+// admission is written at once too, but its repeats within a second become one line with a count.
+type AuditLog struct {
+	path string
+	log  *slog.Logger
+	stop chan struct{}
+	done sync.WaitGroup
+
+	countsMu sync.Mutex
+	counts   map[admission]*repeats
+
+	outMu   sync.Mutex
+	out     io.Writer
+	file    *os.File // nil when writing to standard output
+	dropped int
+	torn    bool // the last write ended within a line
+}
+
+// OpenAuditLog appends to a file, or writes to standard output if path is "-". If the file is renamed or
+// deleted, a new one is begun within a second. Failures to write go to log.
+func OpenAuditLog(path string, log *slog.Logger) (*AuditLog, error) {
+	a := &AuditLog{path: path, log: log, out: os.Stdout, stop: make(chan struct{}), counts: map[admission]*repeats{}}
+	if path != "-" {
+		if err := a.reopen(); err != nil {
+			return nil, err
+		}
+	}
+	a.done.Go(func() {
+		ticker := time.NewTicker(auditInterval)
+		defer ticker.Stop()
+		for {
+			select {
+			case <-ticker.C:
+				a.flush()
+			case <-a.stop:
+				return
+			}
+		}
+	})
+	return a, nil
+}
+
+func (a *AuditLog) reopen() error {
+	file, err := os.OpenFile(a.path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
+	if err != nil {
+		return err
+	}
+	if a.file != nil {
+		a.file.Close()
+	}
+	a.file, a.out = file, file
+	return nil
+}
+
+// Observe implements [Observer].
+func (a *AuditLog) Observe(r *Request) {
+	switch d := r.Decision; {
+	case d == nil && r.Status != http.StatusForbidden && r.Status != http.StatusUnauthorized && r.Status != http.StatusTooManyRequests:
+		return
+	case d == nil && r.Problem == errNoCredentials.Error(): // the first step of every login
+		return
+	case d != nil && d.Serves() && r.Kind != proxy.KindManifest: // follows from a manifest that is on record
+		return
+	case d != nil && d.Outcome == trust.Admitted && a.repeated(r):
+		return
+	}
+	a.write(newAuditLine(r))
+}
+
+func hostOf(address string) string {
+	if host, _, err := net.SplitHostPort(address); err == nil {
+		return host
+	}
+	return address
+}
+
+func (a *AuditLog) repeated(r *Request) bool {
+	key := admission{r.Decision, r.Client, hostOf(r.Address)}
+	a.countsMu.Lock()
+	defer a.countsMu.Unlock()
+	if seen := a.counts[key]; seen != nil {
+		seen.count++
+		return true
+	}
+	if len(a.counts) < maxCoalescing {
+		a.counts[key] = &repeats{first: *r}
+	}
+	return false
+}
+
+func newAuditLine(r *Request) auditLine {
+	line := auditLine{
+		Time: r.Time.UTC(), Client: r.Client, Address: hostOf(r.Address), Kind: r.Kind, Image: r.Repository,
+		Outcome: "unauthorized", Status: r.Status, Signers: []string{}, Reason: r.Problem, PolicyHash: r.PolicyHash, Count: 1,
+	}
+	if d := r.Decision; d != nil {
+		line.Digest, line.Outcome, line.Audit, line.Rule = d.Digest.String(), string(d.Outcome), d.Audit, d.Rule
+		line.Signers, line.Reason = append(line.Signers, d.Signers...), d.Summary()
+		if d.Tag != "" {
+			line.Image += ":" + d.Tag
+		}
+		if d.Outcome != trust.Admitted {
+			line.Reason = d.Message()
+		}
+	}
+	return line
+}
+
+func (a *AuditLog) write(lines ...auditLine) {
+	var text bytes.Buffer
+	encoder, count := json.NewEncoder(&text), 0
+	for _, line := range lines {
+		_ = encoder.Encode(line) // the type cannot fail to marshal
+		count += line.Count
+	}
+	a.outMu.Lock()
+	defer a.outMu.Unlock()
+	var prefix bytes.Buffer
+	if a.torn {
+		prefix.WriteByte('\n')
+	}
+	if a.dropped > 0 {
+		_ = json.NewEncoder(&prefix).Encode(auditLine{Time: time.Now().UTC(), Outcome: "dropped", Signers: []string{}, Reason: "the audit log could not be written", Count: a.dropped})
+	}
+	whole := append(prefix.Bytes(), text.Bytes()...)
+	if len(whole) == 0 {
+		return
+	}
+	n, err := a.out.Write(whole)
+	if n > 0 {
+		a.torn = whole[n-1] != '\n'
+	}
+	if err == nil {
+		a.dropped = 0
+		return
+	}
+	if a.dropped == 0 {
+		a.log.Error("cannot write the audit log; records are being dropped", "error", err)
+	}
+	a.dropped += count
+}
+
+// flush writes the repeats. An admission that was repeated stays known, so that a busy image costs one
+// line a second.
+func (a *AuditLog) flush() {
+	var repeated []repeats
+	a.countsMu.Lock()
+	for key, seen := range a.counts {
+		if seen.count == 0 {
+			delete(a.counts, key)
+		} else {
+			repeated, seen.count = append(repeated, *seen), 0
+		}
+	}
+	a.countsMu.Unlock()
+
+	a.followRotation()
+	lines := make([]auditLine, len(repeated))
+	for i := range repeated {
+		lines[i] = newAuditLine(&repeated[i].first)
+		lines[i].Time, lines[i].Count, lines[i].Coalesced = time.Now().UTC(), repeated[i].count, true
+	}
+	a.write(lines...)
+}
+
+func (a *AuditLog) followRotation() {
+	a.outMu.Lock()
+	defer a.outMu.Unlock()
+	if a.file == nil {
+		return
+	}
+	open, openErr := a.file.Stat()
+	named, namedErr := os.Stat(a.path)
+	if errors.Join(openErr, namedErr) != nil || !os.SameFile(open, named) {
+		if err := a.reopen(); err != nil {
+			a.log.Error("cannot begin a new audit log; still writing to the old one", "error", err)
+		}
+	}
+}
+
+// Close writes what is pending and closes the file.
+func (a *AuditLog) Close() error {
+	close(a.stop)
+	a.done.Wait()
+	a.flush()
+	if a.file == nil {
+		return nil
+	}
+	return a.file.Close()
+}

@@ -1,0 +1,288 @@
+package middleware
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/x509"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/distribution/distribution/v3/registry/api/errcode"
+	"github.com/maypok86/otter/v2"
+	"golang.org/x/sync/singleflight"
+
+	"github.com/sealgate/sealgate/proxy"
+	"github.com/sealgate/sealgate/trust"
+)
+
+// AuthOptions say who clients are and what they may pull. A user from Htpasswd has its plain name, one
+// with a certificate is "cert:<common name>", and one with a token is "<issuer name>:<claim>", so that
+// no source can speak for another's users or groups.
+type AuthOptions struct {
+	Htpasswd  []byte         // lines of user:bcrypt hash
+	ClientCAs *x509.CertPool // the listener must ask for client certificates
+	Issuers   []Issuer
+	Groups    map[string][]string // users by group
+	Access    []Access            // if empty, every user may pull everything
+	Admins    Who
+}
+
+// Who names users and groups. A * in a name matches any text.
+type Who struct{ Users, Groups []string }
+
+// Access lets some clients pull from some repositories.
+type Access struct {
+	Who
+	Images []trust.Pattern
+}
+
+// Authenticator checks clients. It is safe for concurrent use.
+type Authenticator struct {
+	options   AuthOptions
+	passwords *passwords
+	issuers   []*issuer
+
+	salt       string
+	remembered *otter.Cache[[sha256.Size]byte, *identity] // by a salted hash of the credential
+	checking   singleflight.Group
+	failures   *failures
+}
+
+// identity is an authenticated client, with its rights worked out.
+type identity struct {
+	name    string
+	images  []trust.Pattern
+	all     bool
+	admin   bool
+	expires time.Time
+}
+
+const rememberFor = 15 * time.Minute
+
+var (
+	errNoCredentials = errors.New("log in to pull from this registry")
+	errWrongLogin    = errors.New("wrong user name, password or token")
+	errTooMany       = errors.New("too many failed logins; try again shortly")
+	errCannotCheck   = errors.New("the login cannot be checked now")
+)
+
+// NewAuthenticator checks the options. It uses no network.
+func NewAuthenticator(options AuthOptions) (*Authenticator, error) {
+	a := &Authenticator{
+		options: options, salt: rand.Text(), failures: newFailures(),
+		remembered: otter.Must(&otter.Options[[sha256.Size]byte, *identity]{MaximumSize: 10_000}),
+	}
+	var err error
+	if a.passwords, err = parseHtpasswd(options.Htpasswd); err != nil {
+		return nil, err
+	}
+	for _, options := range options.Issuers {
+		i, err := newIssuer(options)
+		if err == nil && slices.ContainsFunc(a.issuers, func(other *issuer) bool { return other.Name == i.Name }) {
+			err = errors.New("the name is used twice")
+		}
+		if err != nil {
+			return nil, fmt.Errorf("issuer %s: %w", options.Name, err)
+		}
+		a.issuers = append(a.issuers, i)
+	}
+	switch {
+	case options.ClientCAs == nil && len(a.issuers) == 0 && options.Htpasswd == nil:
+		return nil, errors.New("nobody could log in; give htpasswd, clientCA or oidc")
+	case len(a.issuers) > 0 && len(options.Access) == 0:
+		return nil, errors.New("oidc needs an access list, because a public issuer gives tokens to anyone")
+	}
+	return a, nil
+}
+
+// Wrap returns a handler that lets only known clients through to a [proxy.Proxy], and only to the
+// repositories that they have access to.
+func (a *Authenticator) Wrap(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		client, err := a.identify(r)
+		rec, _ := w.(*recorder)
+		if err != nil {
+			if status := challenge(w, err); rec != nil {
+				rec.Record(proxy.Event{Kind: proxy.KindOther, Problem: err.Error()}, status)
+			}
+			return
+		}
+		if rec != nil {
+			rec.request.Client = client.name
+		}
+		if !client.all {
+			w = &restricted{w, client}
+		}
+		next.ServeHTTP(w, r)
+	})
+}
+
+// WrapAdmin returns a handler that lets only the admins through.
+func (a *Authenticator) WrapAdmin(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if client, err := a.identify(r); err != nil {
+			challenge(w, err)
+		} else if !client.admin {
+			http.Error(w, "This page is for the users in auth.admins.", http.StatusForbidden)
+		} else {
+			next.ServeHTTP(w, r)
+		}
+	})
+}
+
+func challenge(w http.ResponseWriter, err error) (status int) {
+	status, code := http.StatusUnauthorized, errcode.ErrorCodeUnauthorized
+	switch {
+	case errors.Is(err, errTooMany):
+		status, code = http.StatusTooManyRequests, errcode.ErrorCodeTooManyRequests
+		w.Header().Set("Retry-After", "6")
+	case errors.Is(err, errCannotCheck):
+		status, code = http.StatusServiceUnavailable, errcode.ErrorCodeUnavailable
+	default:
+		w.Header().Set("WWW-Authenticate", `Basic realm="Sealgate"`)
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Docker-Distribution-Api-Version", "registry/2.0")
+	w.Header().Set("X-Registry-Supports-Signatures", "1") // podman reads it from the 401 of /v2/
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(errcode.Errors{errcode.Error{Code: code, Message: trust.Printable(err.Error())}}) // fails only if the client has left
+	return status
+}
+
+func (a *Authenticator) identify(r *http.Request) (*identity, error) {
+	credential := r.Header.Get("Authorization")
+	check := func() (*identity, error) { return a.checkPassword(r) }
+	if credential == "" || credential == "Basic Og==" { // podman sends an empty user and password when it has none
+		if r.TLS == nil || len(r.TLS.PeerCertificates) == 0 || a.options.ClientCAs == nil {
+			return nil, errNoCredentials
+		}
+		// A header cannot hold a NUL, so it cannot pose as a certificate.
+		credential = "\x00" + string(r.TLS.PeerCertificates[0].Raw)
+		check = func() (*identity, error) { return a.checkCertificate(r.TLS.PeerCertificates) }
+	}
+	key := sha256.Sum256([]byte(a.salt + credential))
+	if client, ok := a.remembered.GetIfPresent(key); ok && time.Now().Before(client.expires) {
+		return client, nil
+	}
+	user, _, _ := r.BasicAuth()
+	host, _, _ := net.SplitHostPort(r.RemoteAddr)
+	client, err, _ := a.checking.Do(string(key[:]), func() (any, error) {
+		client, err := a.failures.attempt(host, user, check)
+		if err == nil {
+			a.remembered.Set(key, client)
+		}
+		return client, err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return client.(*identity), nil
+}
+
+func (a *Authenticator) checkPassword(r *http.Request) (*identity, error) {
+	user, password, ok := r.BasicAuth()
+	if !ok {
+		password, _ = strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
+	}
+	problem := errWrongLogin
+	for _, i := range a.issuers {
+		if i.claimedBy(password) {
+			// The check is shared, so it must not end with the request that happened to start it.
+			name, groups, expires, err := i.verify(context.WithoutCancel(r.Context()), password)
+			if err == nil {
+				return a.grant(name, groups, expires), nil
+			}
+			problem = err
+		}
+	}
+	if ok && problem == errWrongLogin && a.passwords.match(user, password) { //nolint:errorlint // true only if no issuer claimed it
+		return a.grant(user, nil, time.Now().Add(rememberFor)), nil
+	}
+	return nil, problem
+}
+
+// checkCertificate verifies again what the handshake did, since a connection can outlive a reload.
+func (a *Authenticator) checkCertificate(chain []*x509.Certificate) (*identity, error) {
+	leaf, intermediates := chain[0], x509.NewCertPool()
+	for _, cert := range chain[1:] {
+		intermediates.AddCert(cert)
+	}
+	_, err := leaf.Verify(x509.VerifyOptions{Roots: a.options.ClientCAs, Intermediates: intermediates, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}})
+	if err != nil || leaf.Subject.CommonName == "" {
+		return nil, errors.New("the client certificate is not trusted, or has no common name")
+	}
+	return a.grant("cert:"+leaf.Subject.CommonName, prefixed("cert", leaf.Subject.Organization), leaf.NotAfter), nil
+}
+
+func prefixed(source string, names []string) (full []string) {
+	for _, name := range names {
+		full = append(full, source+":"+name)
+	}
+	return full
+}
+
+func (a *Authenticator) grant(name string, groups []string, expires time.Time) *identity {
+	for group, users := range a.options.Groups {
+		if anyMatch(users, name) {
+			groups = append(groups, group)
+		}
+	}
+	includes := func(who Who) bool { return anyMatch(who.Users, name) || anyMatch(who.Groups, groups...) }
+	client := &identity{name: name, all: len(a.options.Access) == 0, admin: includes(a.options.Admins), expires: expires}
+	if limit := time.Now().Add(rememberFor); limit.Before(expires) {
+		client.expires = limit
+	}
+	for _, access := range a.options.Access {
+		if includes(access.Who) {
+			client.images = append(client.images, access.Images...)
+		}
+	}
+	return client
+}
+
+func anyMatch(patterns []string, names ...string) bool {
+	return slices.ContainsFunc(patterns, func(pattern string) bool {
+		return slices.ContainsFunc(names, func(name string) bool { return wildcardMatch(pattern, name) })
+	})
+}
+
+func wildcardMatch(pattern, name string) bool {
+	parts := strings.Split(pattern, "*")
+	name, ok := strings.CutPrefix(name, parts[0])
+	if len(parts) == 1 {
+		return ok && name == ""
+	}
+	for _, part := range parts[1 : len(parts)-1] {
+		var found bool
+		_, name, found = strings.Cut(name, part)
+		ok = ok && found
+	}
+	return ok && strings.HasSuffix(name, parts[len(parts)-1])
+}
+
+// restricted is a [proxy.Authorizer].
+type restricted struct {
+	http.ResponseWriter
+	client *identity
+}
+
+func (w *restricted) Authorize(repository string) error {
+	for _, pattern := range w.client.images {
+		if pattern.Matches(repository) {
+			return nil
+		}
+	}
+	return fmt.Errorf("user %s has no access to %s", w.client.name, repository)
+}
+
+func (w *restricted) Unwrap() http.ResponseWriter { return w.ResponseWriter }
+
+func (w *restricted) ReadFrom(r io.Reader) (int64, error) { return io.Copy(w.ResponseWriter, r) }

@@ -1,0 +1,115 @@
+// Package status remembers recent decisions and renders the status page. Its memory is bounded.
+package status
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/sealgate/sealgate/trust"
+)
+
+const (
+	minutes         = 60
+	maxRefusals     = 30
+	maxRepositories = 200
+)
+
+// The series of the chart.
+const (
+	admitted = iota
+	audited
+	refused
+	undecided
+	series
+)
+
+// History is safe for concurrent use. An admission takes no lock.
+type History struct {
+	started      time.Time
+	hits, misses atomic.Int64
+	ring         [minutes]atomic.Pointer[minute]
+
+	mu       sync.Mutex
+	refusals []*refusal // the most recent first
+	audits   map[string]*refusal
+}
+
+type minute struct {
+	number int64 // since the Unix epoch
+	counts [series]atomic.Int64
+}
+
+// refusal is the latest of a run of like decisions.
+type refusal struct {
+	*trust.Decision
+	Last  time.Time
+	Count int
+}
+
+// NewHistory returns an empty history.
+func NewHistory() *History { return &History{started: time.Now(), audits: map[string]*refusal{}} }
+
+// Served counts a manifest or blob towards the hit rate.
+func (h *History) Served(hit bool) {
+	if hit {
+		h.hits.Add(1)
+	} else {
+		h.misses.Add(1)
+	}
+}
+
+// Decided records the verdict on a request for a manifest.
+func (h *History) Decided(d *trust.Decision) {
+	now := time.Now()
+	number := now.Unix() / 60
+	slot := &h.ring[number%minutes]
+	if old := slot.Load(); old == nil || old.number != number {
+		slot.CompareAndSwap(old, &minute{number: number})
+	}
+	counts := &slot.Load().counts
+	if d.Outcome == trust.Admitted {
+		counts[admitted].Add(1)
+		return
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if d.Audit {
+		counts[audited].Add(1)
+		h.audits[d.Repository] = again(h.audits[d.Repository], d, now)
+		if len(h.audits) > maxRepositories {
+			delete(h.audits, slices.MinFunc(slices.Collect(maps.Values(h.audits)), byTime).Repository)
+		}
+		return
+	}
+	if d.Outcome == trust.Refused {
+		counts[refused].Add(1)
+	} else {
+		counts[undecided].Add(1)
+	}
+	var earlier *refusal
+	if i := slices.IndexFunc(h.refusals, func(r *refusal) bool {
+		return r.Repository == d.Repository && r.Tag == d.Tag && r.Digest == d.Digest && r.Outcome == d.Outcome
+	}); i >= 0 {
+		earlier, h.refusals = h.refusals[i], slices.Delete(h.refusals, i, i+1)
+	}
+	h.refusals = slices.Insert(h.refusals[:min(len(h.refusals), maxRefusals-1)], 0, again(earlier, d, now))
+}
+
+func again(earlier *refusal, d *trust.Decision, now time.Time) *refusal {
+	return &refusal{d, now, cmp.Or(earlier, &refusal{}).Count + 1}
+}
+
+func byTime(a, b *refusal) int { return a.Last.Compare(b.Last) }
+
+// recent returns the refusals, and audit mode's by repository, the most recent first.
+func (h *History) recent() (refusals, audits []*refusal) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	audits = slices.SortedFunc(maps.Values(h.audits), byTime)
+	slices.Reverse(audits)
+	return slices.Clone(h.refusals), audits
+}

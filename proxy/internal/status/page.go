@@ -1,0 +1,155 @@
+package status
+
+import (
+	"bytes"
+	_ "embed"
+	"fmt"
+	"html/template"
+	"math"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/sealgate/sealgate/signatures"
+	"github.com/sealgate/sealgate/trust"
+)
+
+// Page is the state that the page shows beside the history.
+type Page struct {
+	Server                Server
+	PolicyHash            string
+	Rules                 []trust.Rule
+	Upstreams             []Health
+	CacheSize, CacheLimit int64
+}
+
+// Server mirrors proxy.ServerInfo.
+type Server struct {
+	Version     string
+	ConfigPath  string
+	Loaded      time.Time
+	Warnings    []string
+	ReloadError string
+	Signers     []trust.Signer
+}
+
+// Health mirrors proxy.Health.
+type Health struct {
+	Name    string
+	Offline bool
+	Checked time.Time
+	Error   string
+}
+
+const (
+	mostRules    = 50
+	expiryNotice = 30 * 24 * time.Hour
+	chartHeight  = 120
+)
+
+type view struct {
+	Page
+	Started          time.Time
+	Totals           [series]int64
+	Bars             []bar
+	Peak             int64
+	HitRate          string
+	Refusals, Audits []*refusal
+	Expiring         []expiring
+	MoreRules        int
+}
+
+type bar struct {
+	Series, X int
+	Y, Height float64
+	Title     string
+}
+
+type expiring struct {
+	Signer string
+	signatures.Key
+	Expired bool
+}
+
+//go:embed page.html
+var source string
+
+var page = template.Must(template.New("").Funcs(template.FuncMap{
+	"ago": ago, "size": size, "next": func(i int) int { return i + 1 }, "printable": trust.Printable,
+}).Parse(source))
+
+// Render writes the page. html/template escapes all text, and the policy header allows no script.
+func (h *History) Render(w http.ResponseWriter, state Page) {
+	v := view{Page: state, Started: h.started, HitRate: "–", MoreRules: max(0, len(state.Rules)-mostRules)}
+	v.Rules = v.Rules[:len(v.Rules)-v.MoreRules]
+	v.Refusals, v.Audits = h.recent()
+	if hits, misses := h.hits.Load(), h.misses.Load(); hits+misses > 0 {
+		v.HitRate = fmt.Sprintf("%.0f%%", 100*float64(hits)/float64(hits+misses))
+	}
+	h.chart(&v)
+	for _, signer := range state.Server.Signers {
+		for _, key := range signer.Verifier.Facts().Keys {
+			key.ID = "" // one certificate has an ID for each identity
+			if e := (expiring{signer.Name, key, time.Now().After(key.Expires)}); !key.Expires.IsZero() && time.Until(key.Expires) < expiryNotice && !slices.Contains(v.Expiring, e) {
+				v.Expiring = append(v.Expiring, e)
+			}
+		}
+	}
+	var out bytes.Buffer
+	if err := page.Execute(&out, v); err != nil {
+		http.Error(w, err.Error(), http.StatusInternalServerError)
+		return
+	}
+	w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	w.Header().Set("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'")
+	w.Header().Set("Cache-Control", "no-store")
+	_, _ = out.WriteTo(w) // fails only if the client has left
+}
+
+// chart stacks one bar a minute, the current minute last.
+func (h *History) chart(v *view) {
+	var counts [minutes][series]int64
+	first := time.Now().Unix()/60 - minutes + 1
+	for i := range counts {
+		if m := h.ring[(first+int64(i))%minutes].Load(); m != nil && m.number == first+int64(i) {
+			var sum int64
+			for s := range series {
+				counts[i][s] = m.counts[s].Load()
+				v.Totals[s], sum = v.Totals[s]+counts[i][s], sum+counts[i][s]
+			}
+			v.Peak = max(v.Peak, sum)
+		}
+	}
+	for i, minute := range counts {
+		y := float64(chartHeight + 6)
+		for s, count := range minute {
+			if count > 0 {
+				height := max(2, chartHeight*float64(count)/float64(v.Peak)) // one refusal among thousands still shows
+				y -= height
+				name := [series]string{"admitted", "served by audit mode", "refused", "undecided"}[s]
+				v.Bars = append(v.Bars, bar{s, i * 16, y, height, fmt.Sprintf("%s UTC: %d %s", time.Unix((first+int64(i))*60, 0).UTC().Format("15:04"), count, name)})
+			}
+		}
+	}
+}
+
+func ago(t time.Time) string {
+	switch d := time.Since(t); {
+	case d < time.Minute:
+		return fmt.Sprintf("%.0f s ago", d.Seconds())
+	case d < 2*time.Hour:
+		return fmt.Sprintf("%.0f min ago", d.Minutes())
+	case d < 48*time.Hour:
+		return fmt.Sprintf("%.0f h ago", d.Hours())
+	default:
+		return fmt.Sprintf("%.0f days ago", d.Hours()/24)
+	}
+}
+
+func size(n int64) string {
+	if n == math.MaxInt64 {
+		return "no limit"
+	}
+	unit := min(4, int(math.Log2(float64(max(n, 1))))/10)
+	return fmt.Sprintf("%.4g %s", math.Round(10*float64(n)/math.Pow(1024, float64(unit)))/10, []string{"B", "KiB", "MiB", "GiB", "TiB"}[unit])
+}

@@ -1,0 +1,72 @@
+package proxy
+
+import (
+	"net/http"
+	"time"
+
+	"github.com/sealgate/sealgate/proxy/internal/status"
+	"github.com/sealgate/sealgate/trust"
+)
+
+// Status is the state of a proxy's cache and of what it depends on.
+type Status struct {
+	CacheSize, CacheLimit int64
+	Upstreams             []Health
+	Bucket                *Health // nil if there is none
+}
+
+// Health is how the last request to an upstream or a bucket went.
+type Health struct {
+	Name    string
+	Offline bool
+	Checked time.Time // zero if an upstream has not been asked yet
+	Error   string
+}
+
+// Status returns the proxy's state. It sends no request.
+func (p *Proxy) Status() Status {
+	g := p.current.Load()
+	var s Status
+	s.CacheSize, s.CacheLimit = p.store.Size()
+	for _, u := range g.options.Upstreams {
+		last := g.cache.Remotes[u.Name].Health()
+		s.Upstreams = append(s.Upstreams, Health{u.Name, u.Offline, last.At, last.Error})
+	}
+	if bucket := g.options.Cache.Bucket; bucket != nil {
+		s.Bucket = &Health{Name: bucket.Name}
+		if err := p.store.BucketError(); err != nil {
+			s.Bucket.Error = err.Error()
+		}
+	}
+	return s
+}
+
+// ServerInfo is what the status page shows about the program around the proxy.
+type ServerInfo struct {
+	Version     string
+	ConfigPath  string
+	Loaded      time.Time
+	Warnings    []string
+	ReloadError string // why the last reload failed, if it did
+	Signers     []trust.Signer
+}
+
+// StatusPage returns a read-only page of recent decisions and the proxy's state. It names private
+// images, so put it behind a login unless it is on loopback.
+func (p *Proxy) StatusPage(info func() ServerInfo) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		g, state := p.current.Load(), p.Status()
+		page := status.Page{
+			Server: status.Server(info()), PolicyHash: g.options.PolicyHash, Rules: g.options.Policy.Rules(),
+			CacheSize: state.CacheSize, CacheLimit: state.CacheLimit,
+		}
+		if state.Bucket != nil {
+			state.Bucket.Name, state.Bucket.Checked = "bucket "+state.Bucket.Name, time.Now()
+			state.Upstreams = append(state.Upstreams, *state.Bucket)
+		}
+		for _, health := range state.Upstreams {
+			page.Upstreams = append(page.Upstreams, status.Health(health))
+		}
+		p.history.Render(w, page)
+	})
+}
