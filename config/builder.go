@@ -35,8 +35,7 @@ type builder struct {
 	lines    file.Lines
 	config   *Config
 	problems []string
-	hash     hash.Hash    // of the file and the trust material that it names, never of a secret
-	client   *http.Client // for what verifiers fetch; nil when offline
+	hash     hash.Hash // of the file and the trust material that it names, never of a secret
 }
 
 func newBuilder(l *Loader) *builder {
@@ -72,7 +71,7 @@ func (b *builder) build(f *file.File) {
 	}
 	c := b.config
 	if f.Offline = f.Offline || b.loader.Offline; !f.Offline {
-		b.client = &http.Client{Timeout: 20 * time.Second, CheckRedirect: stayEncrypted}
+		b.config.client = &http.Client{Timeout: 20 * time.Second, CheckRedirect: stayEncrypted}
 	}
 	c.Proxy.Formats = []signatures.Format{cosign.Format(), notary.Format(), simplesigning.Format()}
 	c.Proxy.Timeout = b.duration(&f.Limits.DecisionTimeout, 30*time.Second)
@@ -146,7 +145,8 @@ func (b *builder) address(at *string, value string) string {
 	return value
 }
 
-func isLoopback(address string) bool {
+// IsLoopback reports whether a host, or a host and port, can be reached only from this machine.
+func IsLoopback(address string) bool {
 	host, _, err := net.SplitHostPort(address)
 	if err != nil {
 		host = strings.Trim(address, "[]")

@@ -4,18 +4,18 @@ package config
 
 import (
 	"cmp"
-	"context"
 	"crypto/tls"
+	_ "embed"
 	"errors"
 	"fmt"
 	"io/fs"
-	"maps"
+	"net/http"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/sealgate/sealgate/config/internal/file"
+	"github.com/sealgate/sealgate/config/internal/text"
 	"github.com/sealgate/sealgate/middleware"
 	"github.com/sealgate/sealgate/proxy"
 	"github.com/sealgate/sealgate/signatures/cosign"
@@ -40,6 +40,7 @@ type Config struct {
 	Network []string
 
 	tufRoots map[string]cosign.TrustedRoot // by the name of a signer that uses it
+	client   *http.Client                  // for what verifiers fetch; nil when offline
 }
 
 // Error lists what is wrong with a configuration, one problem a line.
@@ -94,19 +95,27 @@ func (l *Loader) Changed() (changed bool) {
 	return changed
 }
 
-// TrustedRoots fetches the Sigstore roots that signers get by TUF, as trusted_root.json by signer.
-func (c *Config) TrustedRoots(ctx context.Context) (map[string][]byte, error) {
-	roots := map[string][]byte{}
-	for _, signer := range slices.Sorted(maps.Keys(c.tufRoots)) {
-		root, err := c.tufRoots[signer].Get(ctx)
-		if err == nil {
-			roots[signer], err = root.MarshalJSON()
-		}
-		if err != nil {
-			return nil, fmt.Errorf("the trusted root of signer %s: %w", signer, err)
+//go:embed starter.yaml
+var starter string
+
+// Starter returns a commented configuration to start from.
+func Starter() string { return starter }
+
+// ReadList reads a file of one image a line. Blank lines and comments are passed over.
+func ReadList(path string) (images []string, err error) {
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	if data, err = text.Decode(data); err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	for line := range strings.Lines(string(data)) {
+		if line, _, _ = strings.Cut(line, "#"); strings.TrimSpace(line) != "" {
+			images = append(images, strings.TrimSpace(line))
 		}
 	}
-	return roots, nil
+	return images, nil
 }
 
 // Schema returns the JSON Schema of the configuration, for editors.
@@ -146,7 +155,7 @@ func (b *builder) fromFlags() *file.File {
 		upstream.Name, upstream.URL = strings.TrimSuffix(host, "/"), l.Upstream
 	}
 	// The user's own logins are never offered to other machines.
-	if _, err := os.Stat(defaultDockerConfig()); err == nil && isLoopback(cmp.Or(l.Listen, defaultListen)) {
+	if _, err := os.Stat(defaultDockerConfig()); err == nil && IsLoopback(cmp.Or(l.Listen, defaultListen)) {
 		upstream.Auth = &file.UpstreamAuth{DockerConfig: "default"}
 	}
 	f := &file.File{Version: 1, Upstreams: []file.Upstream{upstream}, Rules: []file.Rule{{Images: file.List{"**"}, Deny: "no key is given"}}}

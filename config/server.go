@@ -35,7 +35,7 @@ func (b *builder) server(f *file.File) {
 	}
 	for i := range f.Upstreams {
 		u := &f.Upstreams[i]
-		if (u.Auth != nil || u.TLS != nil && u.TLS.Cert != "") && !isLoopback(c.Listen) && !f.AllowAnonymous {
+		if (u.Auth != nil || u.TLS != nil && u.TLS.Cert != "") && !IsLoopback(c.Listen) && !f.AllowAnonymous {
 			b.fail(u, "anyone who reaches %s could pull with the credentials for %s; set auth, or allowAnonymous: true", c.Listen, u.Name)
 		}
 	}
@@ -47,7 +47,7 @@ func (b *builder) auth(f *file.File) {
 	if f.AllowAnonymous {
 		b.fail(&f.AllowAnonymous, "allowAnonymous has no meaning beside auth; remove one")
 	}
-	if f.TLS == nil && !isLoopback(b.config.Listen) {
+	if f.TLS == nil && !IsLoopback(b.config.Listen) {
 		b.warn(&f.Auth, "passwords reach %s without TLS, unless a load balancer provides it", b.config.Listen)
 	}
 	if in.Htpasswd != "" {
@@ -96,7 +96,7 @@ func (b *builder) issuer(in *file.OIDC, offline bool) middleware.Issuer {
 		out.JWKS = b.secret(&in.JWKSFile)
 		return out
 	}
-	if u := b.url(&in.Issuer, "https", "http"); u != nil && u.Scheme == "http" && !isLoopback(u.Host) {
+	if u := b.url(&in.Issuer, "https", "http"); u != nil && u.Scheme == "http" && !IsLoopback(u.Host) {
 		b.fail(&in.Issuer, "the issuer's keys cannot be fetched over http; use https or jwksFile")
 	}
 	b.needsNetwork(in, "the OIDC issuer %s needs %s; give jwksFile", in.Name, in.Issuer)

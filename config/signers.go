@@ -135,7 +135,7 @@ func (b *builder) extensions(in *map[string]string, out *cosign.Keyless) {
 }
 
 func (b *builder) tufRoot(in *file.TUF) cosign.TrustedRoot {
-	options := cosign.TUFOptions{Mirror: in.Mirror, Refresh: b.duration(&in.Refresh, time.Hour), Client: b.client}
+	options := cosign.TUFOptions{Mirror: in.Mirror, Refresh: b.duration(&in.Refresh, time.Hour), Client: b.config.client}
 	if in.Mirror != "" {
 		b.url(&in.Mirror, "https", "http")
 	}
@@ -146,7 +146,7 @@ func (b *builder) tufRoot(in *file.TUF) cosign.TrustedRoot {
 	}
 	id := digest.FromString(fmt.Sprint(in.Mirror, digest.FromBytes(options.Root))).Encoded()[:16]
 	options.CacheDir = filepath.Join(b.config.Proxy.Cache.Dir, "tuf", id)
-	key := fmt.Sprint(options.CacheDir, options.Refresh, b.client == nil)
+	key := fmt.Sprint(options.CacheDir, options.Refresh, b.config.client == nil)
 	if b.loader.roots == nil {
 		b.loader.roots = map[string]cosign.TrustedRoot{}
 	}
@@ -161,7 +161,7 @@ func (b *builder) notary(in *file.Notary) (signatures.Verifier, error) {
 		CA: b.certificates(in.CA), SigningAuthority: b.certificates(in.SigningAuthority), TSA: b.certificates(in.TSA),
 		TimestampAfterExpiry: in.VerifyTimestamp == "afterCertExpiry",
 		Identities:           in.Identities, Permissive: in.Level == "permissive", Revocation: notary.Revocation(in.Revocation),
-		Annotations: in.Annotations, Client: b.client,
+		Annotations: in.Annotations, Client: b.config.client,
 		CRLs: parseAll(b, b.expand(in.CRLs, ".crl"), "a CRL", func(_ string, der []byte) (*x509.RevocationList, error) {
 			return x509.ParseRevocationList(der)
 		}),
@@ -169,7 +169,7 @@ func (b *builder) notary(in *file.Notary) (signatures.Verifier, error) {
 }
 
 func (b *builder) cnab(in *file.CNAB) (signatures.Verifier, error) {
-	options := cnab.Options{Keyrings: b.keyrings(in.Keyring), AllowRetracted: in.AllowRetracted, Refresh: b.config.Proxy.Cache.VerdictTTL, Client: b.client}
+	options := cnab.Options{Keyrings: b.keyrings(in.Keyring), AllowRetracted: in.AllowRetracted, Refresh: b.config.Proxy.Cache.VerdictTTL, Client: b.config.client}
 	if len(in.Bundles) == 0 {
 		b.fail(&in.Bundles, "bundles is empty; name files, folders or URLs")
 	}
@@ -202,7 +202,7 @@ func (b *builder) cnabDocument(at *string) cnab.Document {
 	case !strings.Contains(*at, "://"):
 		return cnab.Document{Name: *at, Content: b.material(at)}
 	}
-	if u := b.url(at, "https", "http"); u != nil && u.Scheme == "http" && !isLoopback(u.Host) {
+	if u := b.url(at, "https", "http"); u != nil && u.Scheme == "http" && !IsLoopback(u.Host) {
 		b.fail(at, "use https: over http, anyone on the way could replay an old copy")
 	}
 	return cnab.Document{Name: *at}

@@ -47,7 +47,7 @@ func (b *builder) upstreams(f *file.File) {
 		if in.URL != "" {
 			if out.URL = b.url(&in.URL, "https", "http"); out.URL != nil {
 				out.URL.Path, host = strings.TrimSuffix(strings.TrimSuffix(out.URL.Path, "/"), "/v2"), out.URL.Host
-				if in.Auth != nil && out.URL.Scheme == "http" && !isLoopback(host) {
+				if in.Auth != nil && out.URL.Scheme == "http" && !IsLoopback(host) {
 					b.warn(&in.URL, "the credentials for %s are sent without TLS", in.Name)
 				}
 			}

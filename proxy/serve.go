@@ -28,8 +28,17 @@ type exchange struct {
 }
 
 // ServeHTTP implements the read side of the OCI Distribution API.
-func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	x := exchange{generation: p.current.Load(), w: w, r: r, route: parseRoute(r.URL.Path), status: http.StatusOK}
+func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) { p.serve(p.current.Load(), w, r) }
+
+// Snapshot returns a handler that keeps the options now in force. With it, a program can replace the
+// proxy's options and the middleware around it in one step.
+func (p *Proxy) Snapshot() http.Handler {
+	g := p.current.Load()
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { p.serve(g, w, r) })
+}
+
+func (p *Proxy) serve(g *generation, w http.ResponseWriter, r *http.Request) {
+	x := exchange{generation: g, w: w, r: r, route: parseRoute(r.URL.Path), status: http.StatusOK}
 	x.event = Event{Kind: x.route.kind, PolicyHash: x.options.PolicyHash}
 	w.Header()["Docker-Distribution-Api-Version"] = apiVersion
 	defer p.record(&x)

@@ -35,6 +35,7 @@ const (
 	Normal     Mode = iota // when the store has no fresh record
 	StoredOnly             // never: what has no fresh record is not found
 	Refresh                // always, for anything that can change
+	Strict                 // as Refresh, and stale records never stand in
 )
 
 // View is a [signatures.Source] for one question. It remembers how long its answers hold.
@@ -133,7 +134,7 @@ func (v *View) lookup(ctx context.Context, key store.Key, fetch fetcher) (*entry
 			return e, nil
 		}
 		return nil, ErrOffline
-	case stored != nil && fresh && (v.mode != Refresh || key.Kind == store.KindManifest):
+	case stored != nil && fresh && (v.mode < Refresh || key.Kind == store.KindManifest):
 		v.note(v.ttl-stored.Age(), nil)
 		return prefer(stored, imported), nil
 	case v.mode == StoredOnly:
@@ -147,13 +148,13 @@ func (v *View) lookup(ctx context.Context, key store.Key, fetch fetcher) (*entry
 		return e, err
 	})
 	var staleFor time.Duration
-	if stored != nil && c.StaleIfError > 0 {
+	if stored != nil && c.StaleIfError > 0 && v.mode != Strict {
 		staleFor = v.ttl + c.StaleIfError - stored.Age()
 	}
-	if staleFor <= 0 {
-		stored = nil
+	fallback := imported
+	if staleFor > 0 {
+		fallback = merge(stored, imported)
 	}
-	fallback := merge(stored, imported)
 	waiting := ctx
 	if fallback != nil {
 		wait := patience
@@ -181,7 +182,7 @@ func (v *View) lookup(ctx context.Context, key store.Key, fetch fetcher) (*entry
 	case fallback == nil:
 		return e, err
 	}
-	if stored != nil {
+	if staleFor > 0 {
 		v.note(min(staleFor, staleRetry), err)
 	} else {
 		v.note(staleRetry, err)

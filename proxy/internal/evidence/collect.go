@@ -119,3 +119,12 @@ func Describe(m *signatures.Manifest) ocispec.Descriptor {
 	descriptor.ArtifactType, descriptor.Annotations = m.Type(), m.Annotations
 	return descriptor
 }
+
+// Holders returns the manifests that hold the evidence, whether tagged or referrers.
+func (c *Collection) Holders() []*Holder {
+	holders := slices.Clone(c.Referrers)
+	for _, tagged := range c.Tagged {
+		holders = append(holders, tagged.Holder)
+	}
+	return holders
+}

@@ -13,7 +13,8 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 )
 
-var errDamaged = errors.New("the content does not match its digest")
+// ErrDamaged means that content does not have the size or digest that names it.
+var ErrDamaged = errors.New("the content does not match its digest")
 
 // File is a blob on the local disk whose digest has been checked. It is not evicted while it is open.
 type File struct {
@@ -91,7 +92,7 @@ func unchanged(a, b fs.FileInfo) bool {
 func verify(r io.Reader, d digest.Digest) error {
 	actual, err := d.Algorithm().FromReader(r)
 	if err == nil && actual != d {
-		err = errDamaged
+		err = ErrDamaged
 	}
 	return err
 }

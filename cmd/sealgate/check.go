@@ -1,0 +1,42 @@
+package main
+
+import (
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sealgate/sealgate/cmd/sealgate/internal/report"
+	"github.com/sealgate/sealgate/config"
+)
+
+func checkCommand(s *settings) *cobra.Command {
+	var strict bool
+	cmd := &cobra.Command{
+		Use:   "check",
+		Short: "Check the configuration, with no network",
+		Long: `Check the configuration and every file that it names. Warn of shadowed rules, unused
+signers, bundles that do not verify, and keys that are revoked or expire within 30 days.`,
+		Example: "  sealgate check --config sealgate.yaml\n  sealgate check --offline",
+		Args:    takes(0, 0),
+		RunE: func(*cobra.Command, []string) error {
+			c, err := s.load()
+			if err != nil {
+				return err
+			}
+			if s.Offline && len(c.Network) > 0 {
+				return &config.Error{Problems: c.Network}
+			}
+			for _, warning := range c.Warnings {
+				report.To(os.Stderr).Warning(warning)
+			}
+			if strict && len(c.Warnings) > 0 {
+				return exitUsage
+			}
+			report.To(os.Stdout).Line("OK: %s, %s, %s", report.Count(len(c.Proxy.Upstreams), "upstream"), report.Count(len(c.Signers), "signer"), report.Count(c.Rules, "rule"))
+			return nil
+		},
+	}
+	cmd.Flags().BoolVar(&s.Offline, "offline", false, "fail on whatever would need a connection")
+	cmd.Flags().BoolVar(&strict, "strict", false, "fail on warnings")
+	return cmd
+}

@@ -1,0 +1,29 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/sealgate/sealgate/proxy"
+)
+
+func importCommand(s *settings) *cobra.Command {
+	var options proxy.ImportOptions
+	cmd := &cobra.Command{
+		Use:   "import FILE|DIR",
+		Short: "Verify an archive's images again and keep them",
+		Long: `Check every digest, judge each image by this configuration's policy, and keep those that
+it admits. They are never evicted; "sealgate cache remove" removes them. A server may be
+running on the same cache folder.`,
+		Example: "  sealgate import images.tar\n  sealgate import --name ghcr.io/acme/app:v1 layout-from-cosign-save/",
+		Args:    takes(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return s.transfer("importing", "Imported", func(p *proxy.Proxy, progress proxy.Progress) (proxy.Summary, error) {
+				options.Input, options.Progress = args[0], progress
+				return p.Import(cmd.Context(), options)
+			})
+		},
+	}
+	s.addStoreFlags(cmd)
+	cmd.Flags().StringVar(&options.Name, "name", "", "file a layout from oras or cosign under this `REPOSITORY[:TAG]`")
+	return cmd
+}

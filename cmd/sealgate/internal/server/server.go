@@ -1,0 +1,118 @@
+// Package server runs a proxy with its listeners, middleware and live reload.
+package server
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"github.com/sealgate/sealgate/config"
+	"github.com/sealgate/sealgate/middleware"
+	"github.com/sealgate/sealgate/proxy"
+)
+
+// drainTime is how long pulls in progress get to finish at shutdown.
+const drainTime = 30 * time.Second
+
+// Server is one run of sealgate serve.
+type Server struct {
+	Loader  *config.Loader
+	Log     *slog.Logger
+	Version string
+	Reload  <-chan os.Signal
+
+	started *config.Config // what the listeners and the store were opened with
+	proxy   *proxy.Proxy
+	state   atomic.Pointer[state]
+	ready   atomic.Bool
+}
+
+// state is what a reload replaces.
+type state struct {
+	*config.Config
+	handler     http.Handler // the proxy, behind the client authentication
+	loaded      time.Time
+	reloadError string
+}
+
+// Run serves until ctx ends, and then lets pulls in progress finish.
+func (s *Server) Run(ctx context.Context) (err error) {
+	if s.started, err = s.Loader.Load(); err != nil {
+		return err
+	}
+	c := s.started
+	c.Proxy.Log = s.Log
+	if s.proxy, err = proxy.New(c.Proxy); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, s.proxy.Close()) }()
+	s.adopt(c)
+
+	var observers []middleware.Observer
+	if c.AuditLog != "" {
+		audit, err := middleware.OpenAuditLog(c.AuditLog, s.Log)
+		if err != nil {
+			return fmt.Errorf("auditLog: %w", err)
+		}
+		defer audit.Close()
+		observers = append(observers, audit)
+	}
+	failed := make(chan error, 2)
+	if c.Admin != "" {
+		metrics := middleware.NewMetrics(s.proxy)
+		observers = append(observers, metrics)
+		// The admin listener is plain on loopback, where probes and scrapers expect that.
+		admin, err := s.listen("admin", c.Admin, s.adminHandler(metrics), 256, c.TLS != nil && !config.IsLoopback(c.Admin), failed)
+		if err != nil {
+			return err
+		}
+		defer admin.Close()
+	}
+	var handler http.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { s.state.Load().handler.ServeHTTP(w, r) })
+	if len(observers) > 0 {
+		handler = middleware.Observe(handler, observers...)
+	}
+	registry, err := s.listen("registry", c.Listen, handler, c.Connections, c.TLS != nil, failed)
+	if err != nil {
+		return err
+	}
+	defer registry.Close()
+	s.ready.Store(true)
+
+	if err := s.watch(ctx, failed); err != nil {
+		return err
+	}
+	s.Log.Info("shutting down")
+	s.ready.Store(false)
+	draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTime)
+	defer cancel()
+	if registry.Shutdown(draining) != nil {
+		s.Log.Warn("cutting the pulls that did not finish", "waited", drainTime)
+	}
+	return nil
+}
+
+func (s *Server) listen(name, address string, handler http.Handler, connections int, encrypted bool, failed chan<- error) (*http.Server, error) {
+	listener, err := net.Listen("tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	server := &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second, ErrorLog: slog.NewLogLogger(s.Log.Handler(), slog.LevelWarn)}
+	listener = middleware.Limits{Connections: connections}.Apply(server, listener)
+	if encrypted {
+		listener = tls.NewListener(listener, &tls.Config{
+			MinVersion:         tls.VersionTLS12,
+			GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return s.state.Load().TLS, nil },
+		})
+	}
+	s.Log.Info("listening", "for", name, "address", listener.Addr().String(), "tls", encrypted)
+	go func() { failed <- server.Serve(listener) }()
+	return server, nil
+}

@@ -1,0 +1,179 @@
+package archive
+
+import (
+	"archive/tar"
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/sealgate/sealgate/signatures"
+)
+
+const (
+	maxIndexSize = 64 << 20
+	maxFiles     = 1_000_000
+)
+
+// Reader reads a layout in place. Nothing is unpacked: a path in a tar file is only a key to look up, and
+// a folder is read through [os.Root].
+type Reader struct {
+	io.Closer
+	name        string
+	open        func(name string) (io.ReadCloser, error)
+	index       ocispec.Index
+	indexDigest digest.Digest
+	contents    *contents // nil for another tool's layout
+}
+
+// Open opens a tar file or a folder.
+func Open(name string) (*Reader, error) {
+	info, err := os.Stat(name)
+	if err != nil {
+		return nil, err
+	}
+	r := &Reader{name: filepath.Base(name)}
+	if info.IsDir() {
+		err = r.openFolder(name)
+	} else {
+		err = r.openTar(name)
+	}
+	if err == nil {
+		err = r.readIndex()
+	}
+	if err != nil {
+		if r.Closer != nil {
+			r.Close()
+		}
+		return nil, fmt.Errorf("%s: %w", name, err)
+	}
+	return r, nil
+}
+
+func (r *Reader) openFolder(name string) error {
+	root, err := os.OpenRoot(name)
+	if err != nil {
+		return err
+	}
+	r.Closer, r.open = root, func(name string) (io.ReadCloser, error) {
+		if info, err := root.Stat(name); err != nil || !info.Mode().IsRegular() { // a pipe would block for ever
+			return nil, fs.ErrNotExist
+		}
+		return root.Open(name)
+	}
+	return nil
+}
+
+func (r *Reader) openTar(name string) error {
+	file, err := os.Open(name)
+	if err != nil {
+		return err
+	}
+	type extent struct{ offset, size int64 }
+	extents := map[string]extent{}
+	r.Closer, r.open = file, func(name string) (io.ReadCloser, error) {
+		if e, ok := extents[name]; ok {
+			return io.NopCloser(io.NewSectionReader(file, e.offset, e.size)), nil
+		}
+		return nil, fs.ErrNotExist
+	}
+	magic := make([]byte, 4)
+	if _, err := file.ReadAt(magic, 0); err != nil {
+		return fmt.Errorf("the archive is empty or not a regular file: %w", err)
+	}
+	for _, compressed := range []string{"\x1f\x8b", "\x28\xb5\x2f\xfd", "\xfd7zX", "BZh", "PK\x03\x04"} {
+		if bytes.HasPrefix(magic, []byte(compressed)) {
+			return errors.New("the archive is compressed; decompress it first")
+		}
+	}
+	for entries := tar.NewReader(file); len(extents) <= maxFiles; {
+		header, err := entries.Next()
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil && !errors.Is(err, tar.ErrInsecurePath) {
+			return fmt.Errorf("the archive is cut short or is not a tar file: %w", err)
+		}
+		offset, err := file.Seek(0, io.SeekCurrent)
+		if err != nil {
+			return err
+		}
+		if header.Typeflag == tar.TypeReg {
+			extents[path.Clean(header.Name)] = extent{offset, header.Size}
+		}
+	}
+	return fmt.Errorf("the archive is over the limit of %d files", maxFiles)
+}
+
+func (r *Reader) readFile(name string, limit int64) ([]byte, error) {
+	file, err := r.open(name)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	data, err := io.ReadAll(io.LimitReader(file, limit+1))
+	if int64(len(data)) > limit {
+		return nil, fmt.Errorf("%w: %s is over the limit of %d MiB", signatures.ErrUnusable, name, limit>>20)
+	}
+	return data, err
+}
+
+func (r *Reader) readIndex() error {
+	data, err := r.readFile(contentsFile, maxIndexSize)
+	if err == nil {
+		// The version is read alone first: a later one may give the other fields another shape.
+		var head struct{ Version int }
+		if json.Unmarshal(data, &head) == nil && head.Version != FormatVersion {
+			return fmt.Errorf("its format is version %d, and this release reads version %d", head.Version, FormatVersion)
+		}
+		r.contents = &contents{}
+		err = json.Unmarshal(data, r.contents)
+	}
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("%s: %w", contentsFile, err)
+	}
+	if data, err = r.readFile(ocispec.ImageIndexFile, maxIndexSize); errors.Is(err, fs.ErrNotExist) {
+		return errors.New("it has no index.json, so it is cut short or is not an OCI image layout")
+	} else if err == nil {
+		r.indexDigest, err = digest.FromBytes(data), json.Unmarshal(data, &r.index)
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", ocispec.ImageIndexFile, err)
+	}
+	return nil
+}
+
+// OpenBlob returns a blob's unchecked bytes, or fs.ErrNotExist.
+func (r *Reader) OpenBlob(d digest.Digest) (io.ReadCloser, error) {
+	if d.Validate() != nil {
+		return nil, fs.ErrNotExist
+	}
+	return r.open(blobPath(d))
+}
+
+// Base names the earlier archive that is to supply a blob, or returns "".
+func (r *Reader) Base(d digest.Digest) string {
+	if r.contents == nil || r.contents.Base == nil {
+		return ""
+	}
+	if _, found := slices.BinarySearch(r.contents.Base.Blobs, d); !found {
+		return ""
+	}
+	return fmt.Sprintf("%.200s (index %.19s)", r.contents.Base.Name, r.contents.Base.Index)
+}
+
+func (r *Reader) carried(d digest.Digest) bool {
+	file, err := r.OpenBlob(d)
+	if err == nil {
+		file.Close()
+	}
+	return err == nil || r.Base(d) != ""
+}

@@ -1,0 +1,110 @@
+package archive
+
+import (
+	"archive/tar"
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+)
+
+// Writer writes one archive, which appears only once it is complete.
+type Writer struct {
+	path    string
+	tarFile *os.File // nil when writing a folder
+}
+
+// Create begins an archive: a folder if path is one or ends with a slash, and otherwise a tar file.
+func Create(path string) (*Writer, error) {
+	w := &Writer{path: path}
+	info, err := os.Stat(path)
+	if exists := err == nil; exists && info.IsDir() || strings.HasSuffix(path, "/") {
+		if _, err := os.Stat(filepath.Join(path, ocispec.ImageIndexFile)); err == nil {
+			return nil, fmt.Errorf("%s holds an archive already; choose another folder", path)
+		}
+		return w, os.MkdirAll(path, 0o750)
+	} else if exists && !info.Mode().IsRegular() {
+		return nil, fmt.Errorf("%s is not a file or a folder", path)
+	}
+	w.tarFile, err = os.OpenFile(path+".partial", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o640) //nolint:gosec // the user chose the place
+	return w, err
+}
+
+// Abandon removes an unfinished tar file. After Write has succeeded it does nothing.
+func (w *Writer) Abandon() {
+	if w.tarFile != nil {
+		w.tarFile.Close()
+		os.Remove(w.tarFile.Name())
+	}
+}
+
+// Write writes the plan. It calls fill for each item in order, to write exactly that item's bytes.
+func (w *Writer) Write(plan *Plan, fill func(to *os.File, item int) error) error {
+	putJSON := func(name string, value any) error {
+		data, err := json.Marshal(value)
+		if err != nil {
+			return err
+		}
+		return w.put(name, int64(len(data)), func(to *os.File) error {
+			_, err := to.Write(data)
+			return err
+		})
+	}
+	if err := errors.Join(putJSON(ocispec.ImageLayoutFile, ocispec.ImageLayout{Version: ocispec.ImageLayoutVersion}), putJSON(contentsFile, plan.contents)); err != nil {
+		return err
+	}
+	for i, item := range plan.Items {
+		if err := w.put(blobPath(item.Digest), item.Size, func(to *os.File) error { return fill(to, i) }); err != nil {
+			return err
+		}
+	}
+	// The index comes last, so that whatever has one is complete.
+	if err := putJSON(ocispec.ImageIndexFile, plan.index); err != nil || w.tarFile == nil {
+		return err
+	}
+	if err := errors.Join(tar.NewWriter(w.tarFile).Close(), w.tarFile.Close()); err != nil {
+		return err
+	}
+	return os.Rename(w.tarFile.Name(), w.path)
+}
+
+func (w *Writer) put(name string, size int64, fill func(*os.File) error) error {
+	if w.tarFile == nil {
+		return w.putFile(filepath.Join(w.path, filepath.FromSlash(name)), fill)
+	}
+	// Only the header goes through archive/tar, so that the kernel can copy the content between files.
+	var header bytes.Buffer
+	if err := tar.NewWriter(&header).WriteHeader(&tar.Header{Name: name, Size: size, Mode: 0o644, ModTime: time.Unix(0, 0)}); err != nil {
+		return err
+	}
+	if _, err := header.WriteTo(w.tarFile); err != nil {
+		return err
+	}
+	if err := fill(w.tarFile); err != nil {
+		return err
+	}
+	_, err := io.CopyN(w.tarFile, bytes.NewReader(make([]byte, 511)), -size&511)
+	return err
+}
+
+func (w *Writer) putFile(name string, fill func(*os.File) error) error {
+	if err := os.MkdirAll(filepath.Dir(name), 0o750); err != nil {
+		return err
+	}
+	file, err := os.Create(name + ".partial")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(file.Name())
+	if err := errors.Join(fill(file), file.Close()); err != nil {
+		return err
+	}
+	return os.Rename(file.Name(), name)
+}
