@@ -127,7 +127,10 @@ func ParseSize(text string) (int64, error) { return file.Size(text).Or(0) }
 // source returns the file's content, or what stands in for it.
 func (b *builder) source() *file.File {
 	l := b.loader
-	if l.Path == "" {
+	if l.Path == "" && l.Upstream == "" {
+		b.problems = []string{"no configuration file is named"}
+		return nil
+	} else if l.Path == "" {
 		return b.fromFlags()
 	}
 	b.dir = filepath.Dir(l.Path)

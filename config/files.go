@@ -60,9 +60,11 @@ func (b *builder) secret(at *string) []byte {
 	return append([]byte{}, text.Recode(data)...)
 }
 
-func isInline(value string) bool { return strings.Contains(value, "-----BEGIN ") }
+func isInline(value string) bool {
+	return strings.Contains(value, "-----BEGIN ") || strings.HasPrefix(value, "{")
+}
 
-// material reads trust material: a file, or armored text that stands in the configuration itself.
+// material reads trust material: a file, or armored text or JSON that stands in the configuration itself.
 func (b *builder) material(at *string) []byte {
 	if isInline(*at) {
 		return []byte(*at)

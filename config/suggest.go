@@ -51,17 +51,10 @@ func Suggest(in *proxy.Inspection) ([]byte, error) {
 		return nil, nil
 	}
 	// "all", so that a stranger's signature left in by mistake refuses images and admits none.
-	rule.Require = allOf(all)
+	rule.Require = file.AllOf(all)
 	part.Rules = []file.Rule{rule}
 	text, err := file.Marshal(part)
 	return append([]byte(suggestionHeader), text...), err
-}
-
-func allOf(members []file.Requirement) *file.Requirement {
-	if len(members) == 1 {
-		return &members[0]
-	}
-	return &file.Requirement{All: members}
 }
 
 func suggestSigner(f proxy.Found) *file.Signer {

@@ -102,8 +102,8 @@ func (p Pattern) Matches(repository string) bool {
 // anySegments stands for "**" when one pattern is matched against another. Only "**" matches it.
 const anySegments = "\x00"
 
-// covers reports whether p is sure to match everything that other does.
-func (p Pattern) covers(other Pattern) bool {
+// Covers reports whether p is sure to match everything that other does.
+func (p Pattern) Covers(other Pattern) bool {
 	return (p.digest == "" || p.digest == other.digest) && strings.HasPrefix(other.prefix, p.prefix) &&
 		p.Matches(strings.ReplaceAll(other.glob, "**", anySegments))
 }

@@ -184,7 +184,7 @@ func (p *Policy) Shadows() []Shadow {
 			by := 0
 			for n := range len(pattern.prefix) + 1 {
 				for _, e := range byPrefix[pattern.prefix[:n]] {
-					if (by == 0 || e.rule < by) && e.pattern.covers(pattern) {
+					if (by == 0 || e.rule < by) && e.pattern.Covers(pattern) {
 						by = e.rule
 					}
 				}

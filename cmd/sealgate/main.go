@@ -67,7 +67,7 @@ Exit status: 0 done or admitted, 1 refused, 2 wrong usage or configuration, 3 un
 	root.AddCommand(
 		serveCommand(s), checkCommand(s), verifyCommand(s), inspectCommand(s),
 		exportCommand(s), importCommand(s), prefetchCommand(s), saveTrustCommand(s), cacheCommand(s),
-		initCommand(s), schemaCommand(), versionCommand(),
+		initCommand(s), convertCommand(), clientConfigCommand(s), schemaCommand(), versionCommand(),
 	)
 	return root
 }

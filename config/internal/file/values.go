@@ -121,3 +121,11 @@ func Schema() ([]byte, error) {
 	data, err := json.MarshalIndent(schema, "", "  ")
 	return append(data, '\n'), err
 }
+
+// AllOf returns a requirement for all of the members, of which there is at least one.
+func AllOf(members []Requirement) *Requirement {
+	if len(members) == 1 {
+		return &members[0]
+	}
+	return &Requirement{All: members}
+}

@@ -1,0 +1,129 @@
+package clients
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2"
+)
+
+type podman struct{ target }
+
+func (p podman) Setup() string {
+	var out strings.Builder
+	out.WriteString("# The proxy is each registry's location. As a [[registry.mirror]] it would enforce nothing.\n")
+	for _, u := range p.upstreams {
+		fmt.Fprintf(&out, "\n[[registry]]\nprefix = %q\nlocation = %q\n", u.Name, p.location(u))
+		if p.plain() {
+			out.WriteString("insecure = true\n")
+		}
+	}
+	return out.String()
+}
+
+func (podman) Notes() []string {
+	return []string{
+		"Save this as /etc/containers/registries.conf.d/99-sealgate.conf.",
+		"A registry that is not listed is still reached directly, and a user's own registries.conf replaces the system's. Block the node's egress to registries.",
+	}
+}
+
+// registryEntry is a [[registry]] table of containers-registries.conf(5).
+type registryEntry struct {
+	Prefix, Location string
+	Blocked          bool
+	Mirror           []struct{ Location string }
+	file             string
+}
+
+type registriesConf struct {
+	Registry []registryEntry
+	Search   *[]string `toml:"unqualified-search-registries"`
+	Aliases  map[string]string
+	V1       struct {
+		Search struct{ Registries *[]string }
+	} `toml:"registries"`
+}
+
+func (p podman) Check(path string) ([]string, error) {
+	if isFolder(path) {
+		path = filepath.Join(path, "registries.conf")
+	}
+	dropIns, _ := filepath.Glob(filepath.Join(path+".d", "*.conf")) // a malformed pattern matches nothing
+	var found findings
+	var search []string
+	entries, aliases := map[string]registryEntry{}, map[string]string{}
+	for _, name := range append([]string{path}, dropIns...) { // a later file overrides an earlier one
+		data, err := os.ReadFile(name)
+		if err != nil {
+			return nil, err
+		}
+		var conf registriesConf
+		if err := toml.Unmarshal(data, &conf); err != nil {
+			found.add(name, "podman cannot parse this file: %s", parseFailure(data, err))
+			continue
+		}
+		for _, entry := range slices.Backward(conf.Registry) { // within a file the first one counts
+			entry.Prefix, entry.file = strings.TrimRight(cmp.Or(entry.Prefix, entry.Location), "/"), name
+			entries[entry.Prefix] = entry
+		}
+		if listed := cmp.Or(conf.Search, conf.V1.Search.Registries); listed != nil {
+			search = *listed
+		}
+		maps.Copy(aliases, conf.Aliases)
+	}
+
+	for _, prefix := range slices.Sorted(maps.Keys(entries)) {
+		p.checkEntry(entries[prefix], &found)
+	}
+	direct := func(host string) bool {
+		name, _, _ := strings.Cut(host, ":")
+		return !p.isProxy(host) && !slices.ContainsFunc(slices.Collect(maps.Keys(entries)), func(prefix string) bool {
+			return prefix == host || strings.HasPrefix(prefix, "*.") && strings.HasSuffix(name, prefix[1:])
+		})
+	}
+	for _, u := range p.upstreams {
+		if direct(u.Name) {
+			found.add(path, "%s has no [[registry]] entry, so it is reached directly", u.Name)
+		}
+	}
+	for _, host := range search {
+		if direct(host) {
+			found.add(path, "short names are searched for at %s, which is reached directly", host)
+		}
+	}
+	reported := map[string]bool{}
+	for _, alias := range slices.Sorted(maps.Keys(aliases)) {
+		if host, _, _ := strings.Cut(aliases[alias], "/"); host != "" && direct(host) && !reported[host] {
+			reported[host] = true
+			found.add(path, "aliases such as %q lead to %s, which is reached directly", alias, host)
+		}
+	}
+	return found, nil
+}
+
+func (p podman) checkEntry(entry registryEntry, found *findings) {
+	if entry.Blocked && len(entry.Mirror) == 0 {
+		return
+	}
+	location, mirrored := cmp.Or(entry.Location, entry.Prefix), false
+	for _, mirror := range entry.Mirror {
+		if p.isProxy(mirror.Location) {
+			mirrored = true
+		} else {
+			found.add(entry.file, "%s has the mirror %s, which is tried before the proxy", entry.Prefix, mirror.Location)
+		}
+	}
+	switch {
+	case p.isProxy(location) || entry.Blocked:
+	case mirrored:
+		found.add(entry.file, "%s has the proxy only as a mirror, so podman falls back to %s when it refuses; make the proxy the location", entry.Prefix, location)
+	default:
+		found.add(entry.file, "%s is pulled from %s, not from the proxy", entry.Prefix, location)
+	}
+}
