@@ -72,8 +72,8 @@ func (x *exchange) sendBlob(wanted ocispec.Descriptor) error {
 	case !w.started:
 		return err
 	default: // too late for a status; the response ends short of its length
-		if w.status = http.StatusBadGateway; err != nil {
-			x.event.Problem = trust.Printable(err.Error())
+		if err != nil && ctx.Err() == nil { // a client that left is not the upstream's failure
+			w.status, x.event.Problem = http.StatusBadGateway, trust.Printable(err.Error())
 		}
 		panic(http.ErrAbortHandler)
 	}

@@ -11,10 +11,13 @@ import (
 )
 
 const (
-	stallLimit   = 30 * time.Second // with no byte from an open body
-	futileCuts   = 3                // in a row, with no byte between them
+	openLimit    = 150 * time.Second // for tokens, redirects and the upstream's header together
+	stallLimit   = 30 * time.Second  // with no byte from an open body
+	futileCuts   = 3                 // in a row, with no byte between them
 	resumptionAt = 50 * time.Millisecond
 )
+
+var errStalled = fmt.Errorf("the download stalled: %w", context.DeadlineExceeded)
 
 type opener func(ctx context.Context, offset int64) (io.ReadCloser, error)
 
@@ -31,16 +34,23 @@ type resuming struct {
 	futile  int
 }
 
+// Read returns io.EOF only after the last byte.
 func (r *resuming) Read(p []byte) (int, error) {
-	for {
+	for len(p) > 0 {
 		n, err := r.readOnce(p)
-		if n > 0 || err == nil {
+		switch {
+		case n > 0:
 			r.futile = 0
 			return n, nil
+		case err == nil: // the body is skipping what was read before
+			continue
+		case errors.Is(err, io.EOF) && r.offset == r.size:
+			return 0, io.EOF
+		case errors.Is(err, io.EOF):
+			err = fmt.Errorf("the connection ended after %d of the blob's %d bytes: %w", r.offset, r.size, io.ErrUnexpectedEOF)
 		}
 		// A first request that fails is the answer. Only a download that had begun is worth saving.
-		if r.futile++; errors.Is(err, io.EOF) && r.offset == r.size || !r.started || r.futile > futileCuts ||
-			!upstream.IsOutage(err) || errors.Is(err, upstream.ErrWrongContent) {
+		if r.futile++; !r.started || r.futile > futileCuts || !upstream.IsOutage(err) || errors.Is(err, upstream.ErrWrongContent) {
 			return 0, err
 		}
 		select {
@@ -49,6 +59,7 @@ func (r *resuming) Read(p []byte) (int, error) {
 			return 0, context.Cause(r.ctx)
 		}
 	}
+	return 0, nil
 }
 
 func (r *resuming) readOnce(p []byte) (int, error) {
@@ -57,13 +68,15 @@ func (r *resuming) readOnce(p []byte) (int, error) {
 	}
 	if r.body == nil {
 		ctx, cancel := context.WithCancelCause(r.ctx)
+		// Every later pull of the blob joins this download, so no step of it may wait for ever.
+		r.watch = time.AfterFunc(openLimit, func() { cancel(errStalled) })
 		body, err := r.open(ctx, r.offset)
 		if err != nil {
+			r.watch.Stop()
 			cancel(nil)
 			return 0, err
 		}
 		r.body, r.cancel, r.started = body, cancel, true
-		r.watch = time.AfterFunc(stallLimit, func() { cancel(fmt.Errorf("the download stalled for %s: %w", stallLimit, context.DeadlineExceeded)) })
 	}
 	r.watch.Reset(stallLimit)
 	n, err := r.body.Read(p[:min(int64(len(p)), r.size-r.offset)])
@@ -71,9 +84,6 @@ func (r *resuming) readOnce(p []byte) (int, error) {
 	r.offset += int64(n)
 	if err != nil {
 		r.Close()
-		if errors.Is(err, io.EOF) && r.offset < r.size {
-			err = io.ErrUnexpectedEOF
-		}
 	}
 	return n, err
 }

@@ -23,6 +23,8 @@ const (
 	patience   = 1200 * time.Millisecond
 	glance     = 100 * time.Millisecond
 	slowPeriod = 10 * time.Second
+	// slowFailure is how long an upstream may take to fail before that too counts as slow.
+	slowFailure = 300 * time.Millisecond
 	// staleRetry is the longest that an answer from stale records is kept.
 	staleRetry = 5 * time.Second
 )
@@ -166,7 +168,8 @@ func (v *View) lookup(ctx context.Context, key store.Key, fetch fetcher) (*entry
 		defer cancel()
 	}
 	e, err := call.Wait(waiting)
-	if waiting.Err() != nil && ctx.Err() == nil && time.Since(call.Started) >= patience {
+	took, failed := time.Since(call.Started), waiting.Err() == nil && upstream.IsOutage(err)
+	if ctx.Err() == nil && (waiting.Err() != nil && took >= patience || failed && took >= slowFailure) {
 		remote.slowUntil.Store(time.Now().Add(slowPeriod).UnixNano())
 	}
 	switch {

@@ -11,6 +11,7 @@ import (
 	"net"
 	"net/http"
 	"net/url"
+	"regexp"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -141,7 +142,7 @@ func (c *Client) sendRenewing(ctx context.Context, r request) (*http.Response, e
 	}
 	discard(response)
 	response, err = c.sendOnce(ctx, r)
-	if err == nil && response.StatusCode == http.StatusForbidden {
+	if err == nil && response.StatusCode == http.StatusForbidden && r.probe {
 		c.renewalFutileUntil.Store(time.Now().Add(time.Minute).UnixNano())
 	}
 	return response, err
@@ -161,8 +162,11 @@ func (c *Client) sendOnce(ctx context.Context, r request) (*http.Response, error
 	switch {
 	case err == nil:
 		return response, nil
-	case errors.As(err, &refused) && refused.StatusCode == http.StatusNotFound: // says nothing about the image
-		return nil, fmt.Errorf("the token service of %s answered 404", c.Name)
+	case errors.As(err, &refused) && (refused.StatusCode == http.StatusNotFound || refused.StatusCode == http.StatusGone):
+		return nil, fmt.Errorf("the token service of %s answered %d", c.Name, refused.StatusCode) // says nothing about the image
+	case errors.As(err, &refused) && (refused.StatusCode == http.StatusBadRequest || refused.StatusCode == http.StatusForbidden):
+		// The credentials were turned down (RFC 6749, 5.2), which a probe must not take for "there is none".
+		return nil, &StatusError{Who: "the token service of " + c.Name, Status: refused.StatusCode, noToken: true}
 	case errors.As(err, &refused):
 		return nil, &StatusError{Who: "the token service of " + c.Name, Status: refused.StatusCode}
 	case errors.Is(err, auth.ErrBasicCredentialNotFound):
@@ -201,12 +205,15 @@ func discard(response *http.Response) {
 	response.Body.Close()
 }
 
+// relNext matches the parameters of a link whose relations include "next": RFC 8288, 3.3.
+var relNext = regexp.MustCompile(`(?i);\s*rel\s*=\s*(next\s*([;,]|$)|"([^"]*\s)?next(\s[^"]*)?")`)
+
 // nextPage returns the target of a response's Link with rel="next", or "" if there is none.
 func (c *Client) nextPage(current string, response *http.Response) (string, error) {
 	for _, header := range response.Header.Values("Link") {
 		for _, link := range strings.Split(header, "<")[1:] {
 			target, parameters, _ := strings.Cut(link, ">")
-			if !strings.Contains(strings.ReplaceAll(parameters, `"`, ""), "rel=next") {
+			if !relNext.MatchString(parameters) {
 				continue
 			}
 			base, err := url.Parse(current)

@@ -83,14 +83,30 @@ func (c *Client) OpenBlob(ctx context.Context, path string, blob ocispec.Descrip
 		}
 	case response.ContentLength >= 0 && response.ContentLength != blob.Size:
 		err = fmt.Errorf("%w: %s has %d bytes for blob %s, and its manifest says %d", ErrWrongContent, c.Name, response.ContentLength, blob.Digest, blob.Size)
-	default: // the upstream may have ignored the range
-		_, err = io.CopyN(io.Discard, response.Body, offset)
+	case offset > 0: // the upstream ignored the range
+		return &skipping{response.Body, offset}, nil
 	}
 	if err != nil {
 		response.Body.Close()
 		return nil, err
 	}
 	return response.Body, nil
+}
+
+// skipping drops the start of a body. Until then Read returns no bytes, so that its caller can tell a
+// long skip from a stall.
+type skipping struct {
+	io.ReadCloser
+	left int64
+}
+
+func (s *skipping) Read(p []byte) (int, error) {
+	if s.left == 0 {
+		return s.ReadCloser.Read(p)
+	}
+	n, err := io.CopyN(io.Discard, s.ReadCloser, min(s.left, 32<<10))
+	s.left -= n
+	return 0, err
 }
 
 // ErrWrongContent means that a blob does not have the size or digest that its descriptor gives.

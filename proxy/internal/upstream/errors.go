@@ -12,11 +12,13 @@ import (
 	"github.com/sealgate/sealgate/signatures"
 )
 
-// StatusError is an answer with a status other than 2xx. One with 404 is [signatures.ErrNotFound].
+// StatusError is an answer with a status other than 2xx. One with 404 or 410 is [signatures.ErrNotFound].
 type StatusError struct {
 	Who        string
 	Status     int
 	RetryAfter time.Duration
+
+	noToken bool // the token service turned the credentials down; the status is not the registry's
 }
 
 func (e *StatusError) Error() string {
@@ -27,9 +29,9 @@ func (e *StatusError) Error() string {
 	return text
 }
 
-// Is makes a 404 match [signatures.ErrNotFound].
+// Is makes a 404 or 410 match [signatures.ErrNotFound].
 func (e *StatusError) Is(target error) bool {
-	return target == signatures.ErrNotFound && e.Status == http.StatusNotFound
+	return target == signatures.ErrNotFound && (e.Status == http.StatusNotFound || e.Status == http.StatusGone)
 }
 
 func statusError(who string, response *http.Response) error {
@@ -54,19 +56,26 @@ func transportError(who string, err error) error {
 
 func hasStatus(err error, statuses ...int) bool {
 	var answer *StatusError
-	return errors.As(err, &answer) && slices.Contains(statuses, answer.Status)
+	return errors.As(err, &answer) && !answer.noToken && slices.Contains(statuses, answer.Status)
 }
 
 // IsDenied reports whether the upstream turned down credentials that were fresh.
-func IsDenied(err error) bool { return hasStatus(err, http.StatusUnauthorized, http.StatusForbidden) }
+func IsDenied(err error) bool {
+	var answer *StatusError
+	return errors.As(err, &answer) && answer.noToken || hasStatus(err, http.StatusUnauthorized, http.StatusForbidden)
+}
 
-// IsOutage reports whether err is a failure to answer, as opposed to an answer.
+// IsOutage reports whether err is a failure to answer, as opposed to an answer. A registry that turns
+// the request down has answered, whether for its credentials or, as Harbor does with 412, for the image.
 func IsOutage(err error) bool {
-	return err != nil && !IsDenied(err) && !errors.Is(err, signatures.ErrNotFound) && !errors.Is(err, signatures.ErrUnusable)
+	if answer := (*StatusError)(nil); errors.As(err, &answer) && answer.Status/100 == 4 {
+		return hasStatus(answer, http.StatusProxyAuthRequired, http.StatusRequestTimeout, http.StatusTooManyRequests)
+	}
+	return err != nil && !errors.Is(err, signatures.ErrNotFound) && !errors.Is(err, signatures.ErrUnusable)
 }
 
 // unsupported reports whether err is one of the ways in which registries say that they lack an API.
 func unsupported(err error) bool {
 	return hasStatus(err, http.StatusBadRequest, http.StatusUnauthorized, http.StatusForbidden, http.StatusNotFound,
-		http.StatusMethodNotAllowed, http.StatusNotAcceptable, http.StatusNotImplemented)
+		http.StatusMethodNotAllowed, http.StatusNotAcceptable, http.StatusGone, http.StatusNotImplemented)
 }

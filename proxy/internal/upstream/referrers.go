@@ -17,6 +17,7 @@ import (
 const (
 	maxReferrersPages = 20
 	maxReferrers      = 20_000
+	maxReferrersSize  = 16 << 20 // of all pages together
 	// straggler is how long one way of finding referrers is waited for after the other has answered.
 	straggler = time.Second
 )
@@ -73,7 +74,7 @@ func (c *Client) Referrers(ctx context.Context, path string, d digest.Digest) ([
 
 func (c *Client) referrersByAPI(ctx context.Context, path string, d digest.Digest) (listed []ocispec.Descriptor, err error) {
 	page := c.endpoint("v2", path, "referrers", d.String())
-	for n := 0; page != ""; n++ {
+	for n, size := 0, 0; page != ""; n++ {
 		if n == maxReferrersPages || len(listed) > maxReferrers {
 			return listed, fmt.Errorf("%w: the referrers list is over the limit of %d pages or %d entries", signatures.ErrUnusable, maxReferrersPages, maxReferrers)
 		}
@@ -90,6 +91,9 @@ func (c *Client) referrersByAPI(ctx context.Context, path string, d digest.Diges
 		data, err := read("a page of referrers", response, signatures.MaxManifestSize)
 		if err != nil {
 			return listed, err
+		}
+		if size += len(data); size > maxReferrersSize {
+			return listed, overLimit("the referrers list", maxReferrersSize)
 		}
 		var index ocispec.Index
 		if json.Unmarshal(data, &index) != nil || index.SchemaVersion != 2 && index.Manifests == nil {
