@@ -98,7 +98,7 @@ func (g *Gate) judge(ctx context.Context, image signatures.Image, depth int) Ver
 	case own.Outcome != trust.Refused:
 	case j.best.Decision != nil:
 		hinted.Hint = "It is not admitted through " + j.best.Via.String() + " either: " + j.best.Summary()
-	case image.Tag == "" && !image.Manifest.IsIndex() && len(g.Policy.Signers(image.Repository)) > 0:
+	case image.Tag == "" && !image.Manifest.IsIndex():
 		hinted.Hint = "If this is one platform of a signed multi-platform image, pull its index through Sealgate first, by tag or by the index's digest"
 	}
 	own.Decision = &hinted

@@ -27,7 +27,7 @@ func (g *Gate) own(ctx context.Context, image signatures.Image) Verdict {
 			fmt.Errorf("no answer within the limit of %s for a decision: %w", g.Cache.Timeout, context.DeadlineExceeded))
 		defer cancel()
 		v := g.decide(ctx, image)
-		if v.Outcome == trust.Refused && image.Manifest.Digest.Algorithm() != digest.Canonical {
+		if v.Outcome != trust.Admitted && image.Manifest.Digest.Algorithm() != digest.Canonical {
 			v = g.decideAsCanonical(ctx, image, v)
 		}
 		g.verdicts.Set(key, v)
@@ -63,12 +63,12 @@ func (g *Gate) decide(ctx context.Context, image signatures.Image) Verdict {
 }
 
 // decideAsCanonical looks for signatures that are filed under the SHA-256 digest of the same bytes.
-func (g *Gate) decideAsCanonical(ctx context.Context, image signatures.Image, refusal Verdict) Verdict {
+func (g *Gate) decideAsCanonical(ctx context.Context, image signatures.Image, asAsked Verdict) Verdict {
 	canonical := *image.Manifest
 	canonical.Digest = digest.Canonical.FromBytes(canonical.Raw)
 	v := g.decide(ctx, signatures.Image{Repository: image.Repository, Tag: image.Tag, Manifest: &canonical})
 	if v.Outcome == trust.Refused {
-		return refusal
+		return asAsked
 	}
 	v.Digest = image.Manifest.Digest
 	return v

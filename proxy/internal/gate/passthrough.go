@@ -3,6 +3,7 @@ package gate
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -34,6 +35,8 @@ func (j *judgement) asEvidenceOfItsSubject(ctx context.Context) bool {
 	return about != "" && j.consider(j.asEvidence(ctx, about))
 }
 
+var errTooManyPieces = fmt.Errorf("%w: the manifest is over the limit of %d signatures", signatures.ErrUnusable, signatures.MaxSignatures)
+
 // asEvidence returns the verdict that a manifest has as a signature or attestation of a served image.
 // Tag, subject and media types only say where to look: all of the content must parse as evidence.
 func (j *judgement) asEvidence(ctx context.Context, about digest.Digest) Verdict {
@@ -42,7 +45,9 @@ func (j *judgement) asEvidence(ctx context.Context, about digest.Digest) Verdict
 		return Verdict{}
 	}
 	signed, v := j.related(ctx, about)
-	if signed != nil {
+	if signed != nil && len(image.Manifest.Layers) > signatures.MaxSignatures {
+		v = request{image.Repository, about.String()}.failed(errTooManyPieces)
+	} else if signed != nil {
 		holder, err := g.Formats.Read(ctx, g.Cache.View(cache.Normal, g.VerdictTTL), image.Repository, image.Manifest)
 		if err != nil {
 			v = request{image.Repository, about.String()}.failed(err)
