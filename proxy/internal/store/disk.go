@@ -145,7 +145,7 @@ func (d *disk) walk(ctx context.Context, name string, visit func(file string)) e
 	defer folder.Close()
 	for ctx.Err() == nil {
 		entries, err := folder.ReadDir(512)
-		if errors.Is(err, io.EOF) {
+		if errors.Is(err, io.EOF) || errors.Is(err, fs.ErrNotExist) {
 			return nil
 		} else if err != nil {
 			return err

@@ -3,7 +3,9 @@ package store
 import (
 	"cmp"
 	"context"
+	"path"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -108,7 +110,7 @@ func (s *Store) Evict(ctx context.Context, limit int64, maxIdle time.Duration) (
 	target := limit
 	for {
 		added := s.space.added.Load()
-		oldest, total, err := s.scan(ctx)
+		oldest, total, busy, err := s.scan(ctx)
 		if err != nil {
 			return freed, err
 		}
@@ -119,11 +121,15 @@ func (s *Store) Evict(ctx context.Context, limit int64, maxIdle time.Duration) (
 		removed := 0
 		for _, file := range oldest {
 			idle := maxIdle > 0 && time.Since(time.Unix(0, file.used)) > maxIdle
-			if total+reserved <= target && !idle {
+			// Downloads and readers pass. Signatures and hints in recent use would free next to nothing
+			// for them, and are what serves an image through an outage or a restart.
+			recent := file.used > time.Now().UnixNano()
+			if !idle && (total+reserved <= target || recent && total-busy <= target) {
 				break
 			}
 			if !s.space.inUse.has(file.name) && s.pulled.remove(ctx, file.name) == nil {
 				total, freed, removed = total-file.size, freed+file.size, removed+1
+				s.removeEmptyFolders(file.name)
 			}
 		}
 		s.space.scanned.Store(total)
@@ -134,8 +140,16 @@ func (s *Store) Evict(ctx context.Context, limit int64, maxIdle time.Duration) (
 	}
 }
 
-// scan returns the least recently used files, oldest first, and the size of all.
-func (s *Store) scan(ctx context.Context) (oldest []candidate, total int64, err error) {
+// removeEmptyFolders tidies up after a record. Each repository has folders of its own, and clients can
+// name any number of repositories.
+func (s *Store) removeEmptyFolders(name string) {
+	for folder := path.Dir(name); strings.HasPrefix(folder, "records/") && unix.Rmdir(s.pulled.path(folder)) == nil; {
+		folder = path.Dir(folder)
+	}
+}
+
+// scan returns the least recently used files, oldest first, the size of all, and of those being read.
+func (s *Store) scan(ctx context.Context) (oldest []candidate, total, busy int64, err error) {
 	trim := func() {
 		slices.SortFunc(oldest, func(a, b candidate) int { return cmp.Compare(a.used, b.used) })
 		oldest = oldest[:min(len(oldest), evictionBatch)]
@@ -147,6 +161,7 @@ func (s *Store) scan(ctx context.Context) (oldest []candidate, total int64, err 
 		}
 		file := candidate{name, max(info.Size, linkCost), info.Atim.Nano()}
 		if total += file.size; s.space.inUse.has(name) {
+			busy += file.size
 			return
 		}
 		if file.size <= smallFile {
@@ -157,5 +172,5 @@ func (s *Store) scan(ctx context.Context) (oldest []candidate, total int64, err 
 		}
 	})
 	trim()
-	return oldest, total, err
+	return oldest, total, busy, err
 }

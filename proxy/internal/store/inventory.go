@@ -46,7 +46,7 @@ func (s *Store) Pulled(ctx context.Context) (records []*Record, err error) {
 
 // Measure scans the cache and returns its size, not counting imported images.
 func (s *Store) Measure(ctx context.Context) (int64, error) {
-	_, total, err := s.scan(ctx)
+	_, total, _, err := s.scan(ctx)
 	return total, err
 }
 
