@@ -1,0 +1,53 @@
+package flight
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+func TestCallIsSharedAndOutlivesItsCallers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		group, runs := NewGroup[string, int](NewRunner(), time.Minute), 0
+		work := func(ctx context.Context) (int, error) {
+			time.Sleep(time.Second)
+			runs++
+			return runs, ctx.Err()
+		}
+		impatient, cancel := context.WithTimeout(t.Context(), time.Millisecond)
+		defer cancel()
+		if _, err := group.Start("key", work).Wait(impatient); err == nil {
+			t.Error("the wait did not end with its context")
+		}
+		for want := 1; want <= 2; want++ {
+			if got, err := group.Start("key", work).Wait(t.Context()); got != want || err != nil {
+				t.Errorf("got run %d, %v; want run %d", got, err, want)
+			}
+		}
+	})
+}
+
+func TestCallEnds(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		runner := NewRunner()
+		group := NewGroup[string, int](runner, time.Minute)
+		hang := func(ctx context.Context) (int, error) {
+			<-ctx.Done()
+			return 0, context.Cause(ctx)
+		}
+		if _, err := group.Start("key", hang).Wait(t.Context()); !errors.Is(err, context.DeadlineExceeded) {
+			t.Errorf("at the time limit: %v", err)
+		}
+		if _, err := group.Start("key", func(context.Context) (int, error) { panic("boom") }).Wait(t.Context()); err == nil || !strings.Contains(err.Error(), "boom") {
+			t.Errorf("after a panic: %v", err)
+		}
+		call := group.Start("key", hang)
+		runner.Close()
+		if _, err := call.Wait(t.Context()); !errors.Is(err, context.Canceled) {
+			t.Errorf("after closing: %v", err)
+		}
+	})
+}
