@@ -9,6 +9,8 @@ import (
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/sealgate/sealgate/signatures/internal/strictjson"
 )
 
 const (
@@ -56,6 +58,9 @@ func ParseManifest(raw []byte, algorithm digest.Algorithm) (*Manifest, error) {
 	if doc.SchemaVersion == 1 {
 		return nil, ErrSchema1
 	}
+	if err := checkUnambiguous(raw); err != nil {
+		return nil, fmt.Errorf("%w: the manifest is ambiguous: %w", ErrUnusable, err)
+	}
 	m := &Manifest{
 		Digest: algorithm.FromBytes(raw), MediaType: doc.MediaType, Raw: raw, ArtifactType: doc.ArtifactType,
 		Config: doc.Config, Layers: doc.Layers, Entries: doc.Manifests, Subject: doc.Subject, Annotations: doc.Annotations,
@@ -78,6 +83,16 @@ func ParseManifest(raw []byte, algorithm digest.Algorithm) (*Manifest, error) {
 		return nil, fmt.Errorf("%w: the document is both a manifest and an index", ErrUnusable)
 	}
 	return m, nil
+}
+
+// checkUnambiguous makes sure that a client finds the same descriptors as Sealgate. That matters most for
+// manifests that pass with no signature of their own, such as an index that is judged by its entries.
+func checkUnambiguous(raw []byte) error {
+	var descriptors struct {
+		Config, Subject          strictjson.Unambiguous
+		Layers, Blobs, Manifests []strictjson.Unambiguous
+	}
+	return cmp.Or(new(strictjson.Unambiguous).UnmarshalJSON(raw), json.Unmarshal(raw, &descriptors))
 }
 
 // IsManifestType reports whether a descriptor of this media type points at a manifest or an index.

@@ -116,10 +116,12 @@ func (b *bundle) String() string { return b.name + "@" + b.version }
 
 func (b *bundle) lists(m *signatures.Manifest) bool { return slices.ContainsFunc(b.images, m.Is) }
 
-// extracted returns the text as gpg --decrypt writes it, with either line ending that the file can have had.
+// extracted returns the text as gpg --decrypt writes it, and as it did if the file's line endings have
+// been converted since.
 func (b *bundle) extracted() [][]byte {
 	windows := slices.Concat(b.message.Untrusted, []byte("\r\n"))
-	return [][]byte{windows, bytes.ReplaceAll(windows, []byte("\r\n"), []byte("\n"))}
+	texts := [][]byte{windows, b.message.Extracted(), bytes.ReplaceAll(windows, []byte("\r\n"), []byte("\n"))}
+	return slices.CompactFunc(texts, bytes.Equal)
 }
 
 // sameVersion ignores build metadata: 2.3.1+1 is not a new release ("Bundle Retractions").

@@ -147,7 +147,7 @@ func (v *verifier) check(current *shelf, b *bundle, now time.Time) (signatures.F
 	if other := current.rival(b); other != nil {
 		return finding, fmt.Errorf("bundle %s is invalid: %s is a different bundle with the same name and version", b, other.source)
 	}
-	if r := current.retraction(b); r != nil {
+	if r := current.retraction(b, v.keyring); r != nil {
 		if !slices.Contains(v.consents, b.String()) {
 			return finding, fmt.Errorf("bundle %s is retracted: %s", b, r.reason)
 		}

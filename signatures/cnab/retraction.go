@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"regexp"
 	"strings"
 	"time"
 
@@ -13,6 +14,8 @@ import (
 	"github.com/sealgate/sealgate/signatures/internal/pgp"
 	"github.com/sealgate/sealgate/signatures/internal/strictjson"
 )
+
+var partialVersion = regexp.MustCompile(`^v?\d+(\.\d+)?$`)
 
 type retractionList struct {
 	source      string
@@ -69,7 +72,9 @@ func (r *retraction) parse(entry []byte) error {
 	if r.bundle == "" {
 		return errors.New("it names no bundle")
 	}
-	if _, err := semver.NewVersion(r.version); r.version != "" && err != nil {
+	// "2.3" is no SemVer version but the range 2.3.x, unless a signature shows that one bundle is meant.
+	_, err = semver.NewVersion(r.version)
+	if r.version != "" && (err != nil || signature == "" && partialVersion.MatchString(r.version)) {
 		if r.versions, err = semver.NewConstraint(r.version); err == nil {
 			r.versions.IncludePrerelease = true
 		} else if strings.ContainsAny(r.version, "<>=~^*|, ") {
@@ -94,7 +99,7 @@ func (r *retraction) parse(entry []byte) error {
 	return nil
 }
 
-func (r *retraction) covers(b *bundle) bool {
+func (r *retraction) covers(b *bundle, keyring *pgp.Keyring) bool {
 	switch {
 	case r.bundle != b.name:
 		return false
@@ -104,5 +109,5 @@ func (r *retraction) covers(b *bundle) bool {
 		version, err := semver.NewVersion(b.version)
 		return err != nil || r.versions.Check(version) // a version that cannot be compared is not known to be safe
 	}
-	return sameVersion(r.version, b.version) && (r.signature == nil || r.signature.SharesSignature(b.message))
+	return sameVersion(r.version, b.version) && (r.signature == nil || keyring.Names(r.signature, b.message))
 }

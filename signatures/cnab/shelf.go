@@ -75,10 +75,10 @@ func (s *shelf) rival(b *bundle) *bundle {
 	return nil
 }
 
-func (s *shelf) retraction(b *bundle) *retraction {
+func (s *shelf) retraction(b *bundle, keyring *pgp.Keyring) *retraction {
 	for _, list := range s.lists {
 		for i := range list.retractions {
-			if list.retractions[i].covers(b) {
+			if list.retractions[i].covers(b, keyring) {
 				return &list.retractions[i]
 			}
 		}

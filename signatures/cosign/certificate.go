@@ -164,7 +164,7 @@ func (a *certificateAuthority) authenticate(ctx context.Context, v *verifier, e 
 		return none, errors.New("its certificate is not for signing")
 	}
 	var times []time.Time
-	if v.TrustedRoot != nil {
+	if v.TrustedRoot != nil && (v.RequireLog || e.hasLogEntry() || len(e.timestamps) > 0) {
 		material, err := v.trustedMaterial(ctx)
 		if err == nil {
 			times, err = e.witnessedAt(material, used, v.RequireLog)
@@ -183,6 +183,9 @@ func (a *certificateAuthority) authenticate(ctx context.Context, v *verifier, e 
 	var chains [][]*x509.Certificate
 	for _, options.CurrentTime = range times {
 		if chains, err = leaf.Verify(options); err != nil {
+			if errors.As(err, new(x509.UnknownAuthorityError)) && len(e.chain) == 1 { // cosign 3 stores only the leaf
+				err = fmt.Errorf("%w; the signature holds no chain, so any intermediate CA must be in intermediates", err)
+			}
 			return none, fmt.Errorf("its certificate is not trusted: %w", err)
 		}
 	}

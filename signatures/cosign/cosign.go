@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
@@ -123,23 +124,43 @@ func (v *verifier) VerifyAttestations(ctx context.Context, source signatures.Sou
 	s.Finish("no attestation of this type under the .att tag or among the referrers")
 }
 
+// candidate is a layer that may be what the search is for.
+type candidate struct {
+	location string
+	layer    ocispec.Descriptor
+}
+
 func (v *verifier) search(ctx context.Context, s *search.Search, g goal) {
 	repository := cmp.Or(v.Repository, s.Image.Repository)
+	try := func(candidates []candidate) {
+		n := 0
+		for n < len(candidates) && s.Try() {
+			n++
+		}
+		search.Each(ctx, s, candidates[:n], func(c candidate) { v.tryLayer(ctx, s, g, c.location, repository, c.layer) })
+	}
+	// Layers labelled as something else wait, so that they cannot use up the limit.
+	var mu sync.Mutex
+	var waiting []candidate
+	tryManifest := func(location string, m *signatures.Manifest) {
+		likely, unlikely := g.candidates(s, location, m)
+		mu.Lock()
+		waiting = append(waiting, unlikely[:min(len(unlikely), signatures.MaxSignatures+1)]...)
+		mu.Unlock()
+		try(likely)
+	}
 	byTag := func() {
 		location := "." + g.suffix + " tag"
 		m, err := s.Source.Manifest(ctx, repository, tag(s.Image.Manifest.Digest, g.suffix))
 		if err == nil {
-			v.tryLayers(ctx, s, g, location, repository, m)
+			tryManifest(location, m)
 		} else if !errors.Is(err, signatures.ErrNotFound) {
 			s.Report(signatures.FetchFailed(location, err))
 		}
 	}
-	byReferrers := func() {
-		s.Referrers(ctx, repository, g.rank, func(location string, m *signatures.Manifest) {
-			v.tryLayers(ctx, s, g, location, repository, m)
-		})
-	}
+	byReferrers := func() { s.Referrers(ctx, repository, g.rank, tryManifest) }
 	search.Each(ctx, s, []func(){byTag, byReferrers}, func(look func()) { look() })
+	try(waiting)
 }
 
 func (g goal) rank(referrer ocispec.Descriptor) search.Rank {
@@ -156,26 +177,25 @@ func (g goal) rank(referrer ocispec.Descriptor) search.Rank {
 	return search.Unlikely
 }
 
-func (v *verifier) tryLayers(ctx context.Context, s *search.Search, g goal, location, repository string, m *signatures.Manifest) {
-	var wanted []int
+// candidates sorts a manifest's layers by their labels, which nobody signed.
+func (g goal) candidates(s *search.Search, location string, m *signatures.Manifest) (likely, unlikely []candidate) {
 	for i, layer := range m.Layers {
-		claimed := cmp.Or(layer.Annotations["predicateType"], m.Annotations[predicateAnnotation], g.predicate)
-		switch {
+		c := candidate{location, layer}
+		if len(m.Layers) > 1 {
+			c.location = fmt.Sprintf("%s, layer %d", location, i+1)
+		}
+		switch claimed := cmp.Or(layer.Annotations["predicateType"], m.Annotations[predicateAnnotation], g.predicate); {
 		case layer.MediaType != g.layerType && !strings.HasPrefix(layer.MediaType, bundleMediaType):
 			s.Saw(layer.MediaType)
-		case claimed != g.predicate && layer.Size > signatures.MaxSignatureSize: // too large to fetch on the chance of a wrong label
+		case claimed == g.predicate:
+			likely = append(likely, c)
+		case layer.Size > signatures.MaxSignatureSize: // too large to fetch on the chance of a wrong label
 			s.Saw("an attestation of type " + claimed)
-		case s.Try():
-			wanted = append(wanted, i)
+		default:
+			unlikely = append(unlikely, c)
 		}
 	}
-	search.Each(ctx, s, wanted, func(i int) {
-		where := location
-		if len(m.Layers) > 1 {
-			where = fmt.Sprintf("%s, layer %d", location, i+1)
-		}
-		v.tryLayer(ctx, s, g, where, repository, m.Layers[i])
-	})
+	return likely, unlikely
 }
 
 // largeDocuments bounds the memory that large attestations take, over all signers and images.

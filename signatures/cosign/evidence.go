@@ -13,9 +13,12 @@ import (
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"github.com/secure-systems-lab/go-securesystemslib/dsse"
+	protobundle "github.com/sigstore/protobuf-specs/gen/pb-go/bundle/v1"
+	protorekor "github.com/sigstore/protobuf-specs/gen/pb-go/rekor/v1"
 	"github.com/sigstore/sigstore-go/pkg/bundle"
 	"github.com/sigstore/sigstore-go/pkg/fulcio/certificate"
 	"github.com/sigstore/sigstore/pkg/cryptoutils"
+	"google.golang.org/protobuf/encoding/protojson"
 
 	"github.com/sealgate/sealgate/signatures"
 	"github.com/sealgate/sealgate/signatures/internal/payload"
@@ -40,8 +43,8 @@ type evidence struct {
 	chain      []*x509.Certificate // the leaf first; empty for a bare key
 	timestamps [][]byte            // RFC 3161 responses
 
-	bundle   *bundle.Bundle // set for a Sigstore bundle
-	layer    []byte         // set otherwise, with the next two if present
+	bundle   *protobundle.Bundle // set for a Sigstore bundle
+	layer    []byte              // set otherwise, with the next two if present
 	envelope *dsse.Envelope
 	promise  string // the dev.sigstore.cosign/bundle annotation
 }
@@ -134,8 +137,13 @@ func (e *evidence) readEnvelope(untrusted []byte) error {
 }
 
 func readBundle(untrusted []byte) (*evidence, error) {
-	e := &evidence{bundle: &bundle.Bundle{}}
-	if err := e.bundle.UnmarshalJSON(untrusted); err != nil {
+	e := &evidence{bundle: &protobundle.Bundle{}}
+	if err := protojson.Unmarshal(untrusted, e.bundle); err != nil {
+		return nil, fmt.Errorf("malformed Sigstore bundle: %w", err)
+	}
+	// Log entries are read only when they are needed: one of a kind that sigstore-go does not know must
+	// not spoil a signature that needs no log.
+	if _, err := e.bundleWith(nil); err != nil {
 		return nil, fmt.Errorf("malformed Sigstore bundle: %w", err)
 	}
 	envelope, material := e.bundle.GetDsseEnvelope(), e.bundle.GetVerificationMaterial()
@@ -158,6 +166,15 @@ func readBundle(untrusted []byte) (*evidence, error) {
 		e.timestamps = append(e.timestamps, stamp.GetSignedTimestamp())
 	}
 	return e, e.readStatement(envelope.GetPayloadType(), envelope.GetPayload())
+}
+
+// bundleWith has sigstore-go validate the bundle, with only the given log entries in it.
+func (e *evidence) bundleWith(entries []*protorekor.TransparencyLogEntry) (*bundle.Bundle, error) {
+	material := &protobundle.VerificationMaterial{Content: e.bundle.GetVerificationMaterial().GetContent(), TlogEntries: entries}
+	if chain := material.GetX509CertificateChain().GetCertificates(); len(chain) > 0 { // version 0.3 allows only the leaf
+		material.Content = &protobundle.VerificationMaterial_Certificate{Certificate: chain[0]}
+	}
+	return bundle.NewBundle(&protobundle.Bundle{MediaType: e.bundle.GetMediaType(), Content: e.bundle.GetContent(), VerificationMaterial: material})
 }
 
 func (e *evidence) readStatement(payloadType string, untrusted []byte) error {

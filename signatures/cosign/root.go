@@ -53,7 +53,7 @@ type TUFOptions struct {
 }
 
 // NewTUFRoot returns a trusted root that is fetched at its first use. After that, a use that finds it
-// older than the refresh interval renews it in the background.
+// older than the refresh interval renews it in the background. One that could not be renewed for a week is dropped.
 func NewTUFRoot(options TUFOptions) TrustedRoot {
 	options.Mirror = cmp.Or(options.Mirror, tuf.DefaultMirror)
 	options.Refresh = cmp.Or(options.Refresh, time.Hour)
@@ -63,12 +63,16 @@ func NewTUFRoot(options TUFOptions) TrustedRoot {
 	return &tufRoot{TUFOptions: options}
 }
 
+// maxRootAge keeps whoever can block the repository from holding a withdrawn key in use for good.
+const maxRootAge = 7 * 24 * time.Hour
+
 type tufRoot struct {
 	TUFOptions
 
 	mu      sync.Mutex
 	root    *root.TrustedRoot
 	err     error
+	loaded  time.Time
 	due     time.Time
 	loading chan struct{} // closed when the current load ends; nil if there is none
 }
@@ -78,6 +82,9 @@ func (t *tufRoot) Get(ctx context.Context) (*root.TrustedRoot, error) {
 		return nil, errors.New("TUF cannot be reached offline; give trustedRoot")
 	}
 	t.mu.Lock()
+	if t.root != nil && time.Since(t.loaded) > max(maxRootAge, t.Refresh) {
+		t.root, t.due = nil, time.Time{}
+	}
 	if t.loading == nil && !time.Now().Before(t.due) {
 		t.loading = make(chan struct{})
 		go t.load(t.root == nil)
@@ -114,7 +121,7 @@ func (t *tufRoot) load(first bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.err = err; err == nil {
-		t.root = loaded
+		t.root, t.loaded = loaded, time.Now()
 	}
 	t.due = time.Now().Add(wait)
 	close(t.loading)

@@ -57,8 +57,17 @@ func (e *evidence) loggedAt(material root.TrustedMaterial, used scheme) ([]time.
 }
 
 func (e *evidence) verifyLogEntry(material root.TrustedMaterial, used scheme) ([]time.Time, error) {
-	var entity verify.SignedEntity = e.bundle
-	if e.bundle == nil {
+	var entity verify.SignedEntity
+	if e.bundle != nil {
+		entries := e.bundle.GetVerificationMaterial().GetTlogEntries()
+		if len(entries) == 1 && isTiledDSSE(entries[0]) {
+			return nil, e.verifyTiledDSSE(entries[0], material, used)
+		}
+		var err error
+		if entity, err = e.bundleWith(entries); err != nil {
+			return nil, err
+		}
+	} else {
 		var p promise
 		if err := json.Unmarshal([]byte(e.promise), &p); err != nil {
 			return nil, err

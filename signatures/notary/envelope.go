@@ -79,13 +79,16 @@ func (v *verifier) authenticate(image signatures.Image, mediaType string, untrus
 	if err != nil {
 		return nil, fmt.Errorf("malformed envelope: %w", err)
 	}
-	// This also applies "Algorithm Selection" and "Certificate Requirements".
+	// This also applies "Algorithm Selection" and most of "Certificate Requirements".
 	content, err := envelope.Verify()
 	if err != nil {
 		return nil, fmt.Errorf("the envelope does not verify: %w", err)
 	}
 	info := &content.SignerInfo
 	chain := info.CertificateChain
+	if err := checkChain(chain); err != nil {
+		return nil, err
+	}
 
 	roots, store := v.CA, "ca"
 	switch scheme := info.SignedAttributes.SigningScheme; scheme {

@@ -1,14 +1,12 @@
 package notary
 
 import (
-	"bytes"
 	"context"
 	"crypto/x509"
 	"errors"
 	"fmt"
 	"net/http"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/notaryproject/notation-core-go/revocation"
@@ -23,12 +21,13 @@ var errRevoked = errors.New("is revoked")
 
 // revocationChecker asks the local CRLs first, and the network about the certificates that they leave open.
 type revocationChecker struct {
-	local  []*x509.RevocationList
-	online map[purpose.Purpose]revocation.Validator // empty when offline
+	local   []*x509.RevocationList
+	client  *http.Client // nil when offline
+	fetcher crl.Fetcher
 }
 
 func newRevocationChecker(local []*x509.RevocationList, client *http.Client) (*revocationChecker, error) {
-	checker := &revocationChecker{local: local, online: map[purpose.Purpose]revocation.Validator{}}
+	checker := &revocationChecker{local: local, client: client}
 	if client == nil {
 		return checker, nil
 	}
@@ -37,15 +36,7 @@ func newRevocationChecker(local []*x509.RevocationList, client *http.Client) (*r
 		return nil, err
 	}
 	fetcher.Cache = &crlCache{entries: map[string]cachedCRL{}}
-	// A responder that hangs must leave time to fall back to the CRL.
-	impatient := *client
-	impatient.Timeout = 5 * time.Second
-	for _, use := range []purpose.Purpose{purpose.CodeSigning, purpose.Timestamping} {
-		checker.online[use], err = revocation.NewWithOptions(revocation.Options{OCSPHTTPClient: &impatient, CRLFetcher: fetcher, CertChainPurpose: use})
-		if err != nil {
-			return nil, err
-		}
-	}
+	checker.fetcher = fetcher
 	return checker, nil
 }
 
@@ -73,9 +64,12 @@ func (r *revocationChecker) check(ctx context.Context, use purpose.Purpose, chai
 	if open == nil {
 		return expires, nil
 	}
-	validator := r.online[use]
-	if validator == nil {
+	if r.client == nil {
 		return expires, fmt.Errorf("no current file in crls covers %s, and Sealgate is offline", open.Subject)
+	}
+	validator, err := revocation.NewWithOptions(revocation.Options{OCSPHTTPClient: ocspClient(r.client, chain), CRLFetcher: r.fetcher, CertChainPurpose: use})
+	if err != nil {
+		return expires, err
 	}
 	results, err := validator.ValidateContext(ctx, revocation.ValidateContextOptions{CertChain: asked, AuthenticSigningTime: signedAt})
 	if err != nil {
@@ -96,71 +90,4 @@ func (r *revocationChecker) check(ctx context.Context, use purpose.Purpose, chai
 		}
 	}
 	return expires, err
-}
-
-// checkLocally returns until when a local CRL vouches for cert, or the zero time if none covers it.
-func (r *revocationChecker) checkLocally(cert, issuer *x509.Certificate) (time.Time, error) {
-	var until time.Time
-	for _, list := range r.local {
-		if !bytes.Equal(list.RawIssuer, cert.RawIssuer) || list.CheckSignatureFrom(issuer) != nil {
-			continue
-		}
-		for _, entry := range list.RevokedCertificateEntries {
-			const removeFromCRL = 8
-			if entry.SerialNumber.Cmp(cert.SerialNumber) == 0 && entry.ReasonCode != removeFromCRL {
-				return until, fmt.Errorf("certificate %s %w", cert.Subject, errRevoked)
-			}
-		}
-		if covers(list, cert) && list.NextUpdate.After(until) {
-			until = list.NextUpdate
-		}
-	}
-	return until, nil
-}
-
-// covers reports whether the list would name cert if it were revoked. A delta CRL would not, nor would a
-// partition that was issued for another distribution point: RFC 5280, 5.2.4 and 5.2.5.
-func covers(list *x509.RevocationList, cert *x509.Certificate) bool {
-	for _, extension := range list.Extensions {
-		if extension.Id.String() == "2.5.29.28" {
-			if !slices.ContainsFunc(cert.CRLDistributionPoints, func(url string) bool { return bytes.Contains(extension.Value, []byte(url)) }) {
-				return false
-			}
-		} else if extension.Critical || extension.Id.String() == "2.5.29.27" {
-			return false
-		}
-	}
-	return true
-}
-
-// crlCache lets a burst of verdicts share one download. It is short-lived because an issuer publishes a
-// revocation long before the old list's nextUpdate.
-type crlCache struct {
-	mu      sync.Mutex
-	entries map[string]cachedCRL
-}
-
-type cachedCRL struct {
-	bundle  *crl.Bundle
-	expires time.Time
-}
-
-func (c *crlCache) Get(_ context.Context, url string) (*crl.Bundle, error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if entry := c.entries[url]; time.Now().Before(entry.expires) {
-		return entry.bundle, nil
-	}
-	delete(c.entries, url)
-	return nil, crl.ErrCacheMiss
-}
-
-func (c *crlCache) Set(_ context.Context, url string, bundle *crl.Bundle) error {
-	const small = 64 << 10 // cheap enough to fetch for every verdict
-	if len(bundle.BaseCRL.Raw) > small {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		c.entries[url] = cachedCRL{bundle, time.Now().Add(time.Minute)}
-	}
-	return nil
 }

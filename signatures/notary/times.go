@@ -64,6 +64,9 @@ func (v *verifier) checkTimestamp(ctx context.Context, info *signature.SignerInf
 	if err == nil {
 		err = notaryx509.ValidateTimestampingCertChain(authority)
 	}
+	if err == nil {
+		err = checkChain(authority)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("the timestamp is not from a trusted authority: %w", err)
 	}

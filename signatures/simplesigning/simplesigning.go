@@ -4,6 +4,7 @@ package simplesigning
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -45,24 +46,25 @@ func (v *verifier) Verify(ctx context.Context, source signatures.Source, image s
 	s := search.New(source, image, report)
 	search.Each(ctx, s, []signatures.Place{signatures.Lookaside, signatures.Extension}, func(place signatures.Place) {
 		found, err := source.Detached(ctx, image.Repository, image.Manifest.Digest, place)
-		if err != nil {
+		if err != nil && !errors.Is(err, signatures.ErrNotFound) {
 			s.Report(signatures.FetchFailed(string(place), err))
 		}
-		for i, untrusted := range found {
-			if ctx.Err() != nil || !s.Try() {
-				return
-			}
+		var wanted []int
+		for i := 0; i < len(found) && s.Try(); i++ {
+			wanted = append(wanted, i)
+		}
+		search.Each(ctx, s, wanted, func(i int) {
 			location := fmt.Sprintf("%s signature %d", place, i+1)
-			proof, err := v.check(image, untrusted)
+			proof, err := v.check(image, found[i])
 			if err != nil {
 				s.Report(signatures.Reject(location, err))
-				continue
+				return
 			}
 			s.Report(signatures.Finding{
 				Status: signatures.Verified, Location: location, Detail: "signed by OpenPGP key " + proof.Fingerprint,
 				Key: proof.Owner, Expires: proof.Expires,
 			})
-		}
+		})
 	})
 	s.Finish("no simple signature in the upstream's lookaside or signature extension")
 }

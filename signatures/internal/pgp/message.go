@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ProtonMail/go-crypto/openpgp"
 	"github.com/ProtonMail/go-crypto/openpgp/clearsign"
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
@@ -18,6 +19,7 @@ import (
 type Message struct {
 	Untrusted  []byte
 	signatures []signature
+	crlf       []bool // for each line of a clear-signed text, whether it ended so in the file
 }
 
 // ParseMessage reads a binary "Signed Message": RFC 4880, 11.3.
@@ -96,7 +98,30 @@ func ParseClearSigned(data []byte) (*Message, error) {
 		return nil, err
 	}
 	sigs, err := parseSignatures(packets)
-	return &Message{Untrusted: block.Bytes, signatures: sigs}, err
+	return &Message{Untrusted: block.Bytes, signatures: sigs, crlf: lineEndings(data[:len(data)-len(rest)], block.Bytes)}, err
+}
+
+// lineEndings looks at the lines that stand before the signature block, one for each line of the text.
+func lineEndings(file, text []byte) []bool {
+	lines := bytes.Split(file[:max(0, bytes.LastIndex(file, []byte("\n-----BEGIN PGP SIGNATURE-----")))], lf)
+	endings := make([]bool, bytes.Count(text, lf)+1)
+	for i, line := range lines[max(0, len(lines)-len(endings)):] {
+		endings[i] = bytes.HasSuffix(line, []byte("\r"))
+	}
+	return endings
+}
+
+// Extracted returns a clear-signed text as gpg --decrypt writes it: with no trailing blanks, and each
+// line, the last too, ended as it was in the file.
+func (m *Message) Extracted() (text []byte) {
+	for i, line := range bytes.Split(m.Untrusted, crlf) {
+		text = append(text, line...)
+		if i < len(m.crlf) && m.crlf[i] {
+			text = append(text, '\r')
+		}
+		text = append(text, '\n')
+	}
+	return text
 }
 
 // ParseDetached pairs a detached signature, armored or binary, with the text that it should sign.
@@ -112,10 +137,12 @@ func ParseDetached(data, text []byte) (*Message, error) {
 // Issuer returns the key ID that the first signature claims.
 func (m *Message) Issuer() string { return fmt.Sprintf("%016X", m.signatures[0].issuer) }
 
-// SharesSignature reports whether the two messages have a signature packet in common.
-func (m *Message) SharesSignature(other *Message) bool {
-	return slices.ContainsFunc(m.signatures, func(a signature) bool {
-		return slices.ContainsFunc(other.signatures, func(b signature) bool { return bytes.Equal(a.raw, b.raw) })
+// Names reports whether a signature of detached is one of m's, or was made over m's text by a key of the
+// keyring, in any standing. Equal bytes alone would not do: anyone can respell a signature packet.
+func (k *Keyring) Names(detached, m *Message) bool {
+	return slices.ContainsFunc(detached.signatures, func(sig signature) bool {
+		return slices.ContainsFunc(m.signatures, func(own signature) bool { return bytes.Equal(sig.raw, own.raw) }) ||
+			slices.ContainsFunc(k.entities.KeysById(sig.issuer), func(key openpgp.Key) bool { return sig.matches(key.PublicKey, m.Untrusted) == nil })
 	})
 }
 

@@ -118,22 +118,10 @@ func (k *Keyring) verify(sig signature, key openpgp.Key, data []byte, now time.T
 	default:
 		return Proof{}, fmt.Errorf("the signature uses the weak hash %s", sig.hash)
 	}
-	switch sig.kind {
-	case packet.SigTypeBinary:
-	case packet.SigTypeText: // RFC 4880, 5.2.1
-		data = bytes.ReplaceAll(bytes.ReplaceAll(data, crlf, lf), lf, crlf)
-	default:
-		return Proof{}, fmt.Errorf("a signature of type %#x does not sign a document", uint8(sig.kind))
-	}
-	h, err := sig.newHash()
-	if err != nil {
+	if err := sig.matches(key.PublicKey, data); err != nil {
 		return Proof{}, err
 	}
-	h.Write(data)
 	name := fingerprint(key.PublicKey)
-	if err := sig.verify(key.PublicKey, h); err != nil {
-		return Proof{}, fmt.Errorf("the signature by key %s does not match the content: %w", name, err)
-	}
 	keyExpires, err := k.standing(key.PublicKey, now)
 	switch {
 	case err != nil:
@@ -148,6 +136,26 @@ func (k *Keyring) verify(sig signature, key openpgp.Key, data []byte, now time.T
 		return Proof{}, fmt.Errorf("the signature expired on %s", sig.expires.UTC().Format(time.DateOnly))
 	}
 	return Proof{Fingerprint: name, Owner: ownerID(key), Expires: signatures.Earliest(keyExpires, sig.expires)}, nil
+}
+
+// matches does the mathematics only. It says nothing of whether the signature or the key may count.
+func (sig signature) matches(key *packet.PublicKey, data []byte) error {
+	switch sig.kind {
+	case packet.SigTypeBinary:
+	case packet.SigTypeText: // RFC 4880, 5.2.1
+		data = bytes.ReplaceAll(bytes.ReplaceAll(data, crlf, lf), lf, crlf)
+	default:
+		return fmt.Errorf("a signature of type %#x does not sign a document", uint8(sig.kind))
+	}
+	h, err := sig.newHash()
+	if err != nil {
+		return err
+	}
+	h.Write(data)
+	if err := sig.verify(key, h); err != nil {
+		return fmt.Errorf("the signature by key %s does not match the content: %w", fingerprint(key), err)
+	}
+	return nil
 }
 
 var lf, crlf = []byte("\n"), []byte("\r\n")

@@ -26,6 +26,7 @@ type Search struct {
 
 	report   func(signatures.Finding)
 	reported atomic.Bool
+	cutShort atomic.Bool
 	tried    atomic.Int32
 
 	mu     sync.Mutex
@@ -73,10 +74,11 @@ func (s *Search) Try() bool {
 	return n <= signatures.MaxSignatures
 }
 
-// Each calls do for the items, a few at a time, until ctx ends. A library that panics on hostile input
-// costs that one item, not the process.
+// Each calls do for the items, a few at a time. If ctx ends first it reports that, because a search that
+// was cut short proves no absence. A library that panics on hostile input costs that one item, not the process.
 func Each[T any](ctx context.Context, s *Search, items []T, do func(T)) {
 	var next atomic.Int32
+	var skipped atomic.Bool
 	var workers sync.WaitGroup
 	one := func(item T) {
 		defer func() {
@@ -88,12 +90,19 @@ func Each[T any](ctx context.Context, s *Search, items []T, do func(T)) {
 	}
 	for range min(parallel, len(items)) {
 		workers.Go(func() {
-			for i := int(next.Add(1)) - 1; i < len(items) && ctx.Err() == nil; i = int(next.Add(1)) - 1 {
+			for i := int(next.Add(1)) - 1; i < len(items); i = int(next.Add(1)) - 1 {
+				if ctx.Err() != nil {
+					skipped.Store(true)
+					return
+				}
 				one(items[i])
 			}
 		})
 	}
 	workers.Wait()
+	if skipped.Load() && !s.cutShort.Swap(true) {
+		s.Report(signatures.FetchFailed("", fmt.Errorf("the search was cut short: %w", ctx.Err())))
+	}
 }
 
 // Blob fetches a layer of at most limit bytes. If it cannot, it reports why and returns false.

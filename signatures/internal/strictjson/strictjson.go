@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 )
 
 // Object is a JSON object whose members have distinct names.
@@ -95,4 +96,25 @@ func (o Object) Text() map[string]string {
 		text[name] = value
 	}
 	return text
+}
+
+// Unambiguous decodes from null, or from an object that encoding/json reads into a struct as any other
+// parser would: no two of its members have names that differ only in letter case, or not at all.
+type Unambiguous struct{}
+
+// UnmarshalJSON checks the object and keeps nothing of it.
+func (*Unambiguous) UnmarshalJSON(data []byte) error {
+	if string(data) == "null" {
+		return nil
+	}
+	object, err := Parse(data)
+	seen := make(map[string]bool, len(object))
+	for name := range object {
+		folded := strings.ToLower(strings.ToUpper(name)) // both, for letters such as the long s
+		if seen[folded] {
+			return fmt.Errorf("member %.100q is repeated in another letter case", folded)
+		}
+		seen[folded] = true
+	}
+	return err
 }
