@@ -24,6 +24,10 @@ func TestManifestSizeLimit(t *testing.T) {
 	r.tag("largest").serves(digest.FromBytes(raw))
 	r.intercept("/manifests/", answerWith(append(raw, ' ')))
 	r.tag("larger").denied("limit of 4 MiB")
+	for _, element := range []string{"{},", "0,", "null,"} {
+		r.intercept("/manifests/", answerWith(fmt.Appendf(nil, `{"schemaVersion":2,"layers":[%s{}],"layers":[]}`, bytes.Repeat([]byte(element), 50_000))))
+		r.tag("crowded").denied("limit of 50000 descriptors")
+	}
 }
 
 func TestNestingLimit(t *testing.T) {

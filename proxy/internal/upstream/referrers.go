@@ -89,6 +89,9 @@ func (c *Client) referrersByAPI(ctx context.Context, path string, d digest.Diges
 			return listed, err
 		}
 		data, err := read("a page of referrers", response, signatures.MaxManifestSize)
+		if err == nil {
+			err = checkDescriptors("a page of referrers", data)
+		}
 		if err != nil {
 			return listed, err
 		}
