@@ -37,7 +37,7 @@ func (r *rig) pauseLayer(image testkit.Image) (data []byte, resume func()) {
 
 // begin starts to pull the image's layer, and reads its first bytes.
 func (r *rig) begin(image testkit.Image) (start []byte, rest io.ReadCloser) {
-	response, err := r.open(http.MethodGet, "blobs/"+image.Layer.Digest.String()) //nolint:bodyclose // the caller does
+	response, err := r.open(http.MethodGet, "blobs/"+image.Layer.Digest.String())
 	testkit.Check(err)
 	start = make([]byte, 1000)
 	testkit.Must(io.ReadFull(response.Body, start))

@@ -141,7 +141,7 @@ func (d *download) fill(ctx context.Context, file *store.Pending, quietUpTo int6
 			file.Failed(err)
 			return errNoRoom
 		}
-		verifier.Write(buffer[:n])
+		_, _ = verifier.Write(buffer[:n]) // a hash never fails
 		if written += int64(n); d.blob.Size > quietUpTo {
 			d.update(func() { d.visible = written })
 		}

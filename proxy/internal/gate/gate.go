@@ -73,7 +73,7 @@ func reasonWeight(r *trust.Reason) uint32 {
 	for i := range r.Reasons {
 		weight += int(reasonWeight(&r.Reasons[i]))
 	}
-	return uint32(weight) //nolint:gosec // the limits on evidence keep it small
+	return uint32(weight)
 }
 
 // Answer is the reply to a request for a manifest. If the verdict serves, the other fields are set.
