@@ -30,12 +30,15 @@ const (
 type CosignKey struct{ *ecdsa.PrivateKey }
 
 // NewCosignKey makes a P-256 key.
-func NewCosignKey() CosignKey { return CosignKey{Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))} }
+func NewCosignKey() CosignKey {
+	return CosignKey{Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))}
+}
 
 // PEM returns the public key.
 func (k CosignKey) PEM() []byte { return Must(cryptoutils.MarshalPublicKeyToPEM(k.Public())) }
 
-func (k CosignKey) sign(message []byte) string {
+// Signature signs a message, and returns the signature in base64.
+func (k CosignKey) Signature(message []byte) string {
 	sum := sha256.Sum256(message)
 	return base64.StdEncoding.EncodeToString(Must(ecdsa.SignASN1(rand.Reader, k.PrivateKey, sum[:])))
 }
@@ -49,7 +52,7 @@ func CosignPayload(d digest.Digest, reference string, annotations map[string]str
 // Layer pushes a payload and returns the layer that holds this key's signature over it.
 func (k CosignKey) Layer(r *Repository, payload []byte) ocispec.Descriptor {
 	layer := r.PushBlob(CosignPayloadType, payload)
-	layer.Annotations = map[string]string{"dev.cosignproject.cosign/signature": k.sign(payload)}
+	layer.Annotations = map[string]string{"dev.cosignproject.cosign/signature": k.Signature(payload)}
 	return layer
 }
 
@@ -86,7 +89,7 @@ func Statement(d digest.Digest, predicateType, predicate string) []byte {
 
 // Envelope returns a DSSE envelope over a statement.
 func (k CosignKey) Envelope(statement []byte) []byte {
-	return fmt.Appendf(nil, `{"payloadType":%q,"payload":%s,"signatures":[{"sig":%q}]}`, inTotoType, JSON(statement), k.sign(dsse.PAE(inTotoType, statement)))
+	return fmt.Appendf(nil, `{"payloadType":%q,"payload":%s,"signatures":[{"sig":%q}]}`, inTotoType, JSON(statement), k.Signature(dsse.PAE(inTotoType, statement)))
 }
 
 // Attest adds an attestation under the image's .att tag.

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"maps"
 	"os"
 	"path"
 	"path/filepath"
@@ -22,6 +23,7 @@ import (
 const (
 	maxIndexSize = 64 << 20
 	maxFiles     = 1_000_000
+	smallFile    = 64 << 10
 )
 
 // Reader reads a layout in place. Nothing is unpacked: a path in a tar file is only a key to look up, and
@@ -30,6 +32,7 @@ type Reader struct {
 	io.Closer
 	name        string
 	open        func(name string) (io.ReadCloser, error)
+	smallFiles  func() []string // the names of the files that could be a signature's manifest
 	index       ocispec.Index
 	indexDigest digest.Digest
 	contents    *contents // nil for another tool's layout
@@ -70,6 +73,13 @@ func (r *Reader) openFolder(name string) error {
 		}
 		return root.Open(name)
 	}
+	r.smallFiles = func() []string {
+		names, _ := fs.Glob(root.FS(), ocispec.ImageBlobsDir+"/*/*") // the pattern is valid
+		return slices.DeleteFunc(names, func(name string) bool {
+			info, err := root.Stat(name)
+			return err != nil || info.Size() > smallFile
+		})
+	}
 	return nil
 }
 
@@ -85,6 +95,9 @@ func (r *Reader) openTar(name string) error {
 			return io.NopCloser(io.NewSectionReader(file, e.offset, e.size)), nil
 		}
 		return nil, fs.ErrNotExist
+	}
+	r.smallFiles = func() []string {
+		return slices.DeleteFunc(slices.Sorted(maps.Keys(extents)), func(name string) bool { return extents[name].size > smallFile })
 	}
 	magic := make([]byte, 4)
 	if _, err := file.ReadAt(magic, 0); err != nil {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"path"
 	"slices"
 	"strings"
 
@@ -72,9 +73,24 @@ func (r *Reader) Source(ctx context.Context, formats evidence.Formats, naming Na
 		}
 	}
 	if r.contents == nil {
+		s.fileUnlisted(ctx, naming.Repository)
 		return s, s.nameImages(slices.DeleteFunc(untagged, func(e Entry) bool { return children[e.Digest] }), naming.Tag)
 	}
 	return s, nil
+}
+
+// fileUnlisted finds the referrers that cosign save writes as blobs and leaves out of index.json.
+func (s *Source) fileUnlisted(ctx context.Context, repository string) {
+	for _, name := range s.smallFiles() {
+		m, err := s.Manifest(ctx, repository, path.Base(path.Dir(name))+":"+path.Base(name))
+		if err != nil || m.Subject == nil {
+			continue
+		}
+		key := repository + "@" + m.Subject.Digest.String()
+		if !slices.ContainsFunc(s.referrers[key], func(d ocispec.Descriptor) bool { return d.Digest == m.Digest }) {
+			s.referrers[key] = append(s.referrers[key], evidence.Describe(m))
+		}
+	}
 }
 
 func (s *Source) nameImages(untagged []Entry, tag string) error {

@@ -1,0 +1,76 @@
+package main
+
+import (
+	"fmt"
+	"math"
+	"runtime"
+)
+
+const rounds = 5
+
+func (b *bench) nginx() *server {
+	address := freeAddress()
+	return b.start("nginx", address, "nginx", "-p", b.dir, "-e", "stderr", "-c", b.write("nginx.conf", `daemon off; worker_processes auto; pid nginx.pid;
+events { worker_connections 1024; }
+http {
+  access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000;
+  client_body_temp_path body; proxy_temp_path temp; fastcgi_temp_path temp; uwsgi_temp_path temp; scgi_temp_path temp;
+  proxy_cache_path nginx-cache keys_zone=images:10m use_temp_path=off;
+  server {
+    listen %s;
+    location / { proxy_pass %s; proxy_http_version 1.1; proxy_cache images; proxy_cache_valid 200 1h; proxy_cache_lock on; }
+  }
+}`, address, b.registry.URL))
+}
+
+func (b *bench) distribution() *server {
+	address := freeAddress()
+	return b.start("distribution", address, "registry", "serve", b.write("distribution.yaml", `version: 0.1
+log: {level: error, accesslog: {disabled: true}}
+http: {addr: %q}
+storage: {filesystem: {rootdirectory: %q}, cache: {blobdescriptor: inmemory}, delete: {enabled: true}}
+proxy: {remoteurl: %q}`, address, b.path("distribution"), b.registry.URL))
+}
+
+func warm(b *bench) {
+	repository := b.registry.Repository("app")
+	image := repository.PushSized("v1", runtime.GOARCH, 64*mebi)
+	b.key.Sign(repository, image)
+	plain := b.sealgate("sealgate", b.registry.URL, oneRule)
+	observed := b.sealgate("sealgate+metrics+audit", b.registry.URL, oneRule+"auditLog: audit.jsonl\nadmin: "+freeAddress())
+	nginx, distribution := b.nginx(), b.distribution()
+	servers := []*server{plain, observed, nginx, distribution}
+	paths := []string{"/v2/app/manifests/" + image.Digest.String(), "/v2/app/manifests/v1", "/v2/app/blobs/" + image.Layer.Digest.String()}
+
+	results, downloads := map[*server]*[3][]float64{}, map[*server]int{}
+	for _, s := range servers {
+		results[s] = new([3][]float64)
+		before := b.registry.Count("GET", image.Layer.Digest.String())
+		together(func(int) {
+			for _, path := range paths {
+				fetch(s.url + path)
+			}
+		})
+		downloads[s] = b.registry.Count("GET", image.Layer.Digest.String()) - before
+	}
+	for range rounds {
+		for i, path := range paths {
+			for _, s := range servers {
+				rate, throughput := wrk(3, s.url+path)
+				results[s][i] = append(results[s][i], [3]float64{rate, rate, throughput}[i])
+			}
+		}
+	}
+	fmt.Printf("%-24s %12s %12s %12s %22s\n", "", "by digest/s", "by tag/s", "blob MiB/s", "downloads for 32 cold")
+	for _, s := range servers {
+		fmt.Printf("%-24s %12.0f %12.0f %12.0f %22d\n", s.name, median(results[s][0]), median(results[s][1]), median(results[s][2]), downloads[s])
+	}
+	for _, s := range []*server{plain, observed} {
+		target(s.name+": by digest / nginx", ratio(results[s][0], results[nginx][0]), 0.8, math.Inf(1))
+		target(s.name+": by tag / nginx", ratio(results[s][1], results[nginx][1]), 0.8, math.Inf(1))
+		target(s.name+": by digest / distribution", ratio(results[s][0], results[distribution][0]), 5, math.Inf(1))
+		target(s.name+": blob / nginx", ratio(results[s][2], results[nginx][2]), 0.9, math.Inf(1))
+		target(s.name+": downloads for 32 cold clients", float64(downloads[s]), 0, 1)
+		target(s.name+": peak MiB", s.peak(), 0, 100)
+	}
+}
