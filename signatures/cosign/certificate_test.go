@@ -22,7 +22,7 @@ func keyless(adjust func(*Options)) Options {
 
 func TestKeyless(t *testing.T) {
 	const someoneElse = "rejected: another identity"
-	good, other := sigstore.issue(sigstore.ct), newInstance()
+	good, other := sigstore.issue(sigstore.ct), newInstance("other")
 	subject := func(pattern string) func(*Options) {
 		return func(o *Options) { o.Keyless.Subject, o.Keyless.SubjectRegexp = "", pattern }
 	}

@@ -36,12 +36,12 @@ type instance struct {
 	ct, rekor   *ecdsa.PrivateKey
 }
 
-var sigstore = newInstance()
+var sigstore = newInstance("ours")
 
-func newInstance() *instance {
+func newInstance(name string) *instance {
 	return &instance{
 		testkit.NewCA("fulcio").Issue("intermediate", testkit.AsCA), testkit.NewCA("time").Issue("tsa", sigtest.AsTSA),
-		testkit.NewCosignKey().PrivateKey, testkit.NewCosignKey().PrivateKey,
+		fixedKey(name + " ct"), fixedKey(name + " rekor"),
 	}
 }
 

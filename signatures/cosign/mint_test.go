@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"context"
 	"crypto"
+	"crypto/ecdsa"
+	"crypto/elliptic"
 	"crypto/x509"
 	"encoding/base64"
 	"time"
@@ -29,11 +31,16 @@ const provenance = "https://slsa.dev/provenance/v1"
 
 var (
 	image = sigtest.NewImage("app")
-	key   = testkit.NewCosignKey().PrivateKey
+	key   = fixedKey("release")
 	byKey = Options{Keys: []crypto.PublicKey{key.Public()}}
 	// signedAt is long enough ago for a Fulcio certificate to have expired since.
 	signedAt = time.Now().Add(-time.Hour).Truncate(time.Second)
 )
+
+// fixedKey is the same in every process, so that a fuzzer's workers can verify the seeds.
+func fixedKey(name string) *ecdsa.PrivateKey {
+	return testkit.Must(ecdsa.ParseRawPrivateKey(elliptic.P256(), sum([]byte(name))))
+}
 
 // form is a way to store evidence.
 type form string

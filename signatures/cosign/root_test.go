@@ -105,7 +105,7 @@ func TestTUFIsAskedOnlyWhenNeeded(t *testing.T) {
 }
 
 func TestTUFRefresh(t *testing.T) {
-	r, rotated := newTUFRepository(t), newInstance()
+	r, rotated := newTUFRepository(t), newInstance("other")
 	root := r.open(t.TempDir())
 	root.expect(t, sigstore, "verified")
 	r.publish(rotated, time.Hour)
@@ -131,7 +131,7 @@ func TestTUFOutage(t *testing.T) {
 }
 
 func TestTUFCache(t *testing.T) {
-	r, cache, impostor := newTUFRepository(t), t.TempDir(), newInstance()
+	r, cache, impostor := newTUFRepository(t), t.TempDir(), newInstance("other")
 	r.open(cache).expect(t, sigstore, "verified")
 	r.down.Store(true)
 	r.open(cache).expect(t, sigstore, "verified")

@@ -25,7 +25,7 @@ var entryKinds = []struct {
 
 func TestALogEntryIsBound(t *testing.T) {
 	const refused = "rejected: transparency log entry"
-	stranger, impostor := testkit.NewCosignKey().PrivateKey, newInstance()
+	stranger, impostor := testkit.NewCosignKey().PrivateKey, newInstance("other")
 	for _, c := range entryKinds {
 		for who, options := range map[string]Options{"key": byKey, "keyless": keyless(nil)} {
 			t.Run(strings.Join([]string{string(c.form), c.kind, who}, " "), func(t *testing.T) {
@@ -106,7 +106,7 @@ func TestTheTimeOfSigning(t *testing.T) {
 		{"stamped envelope", attTag, steps{func(d *draft) { d.timestamp = sigstore.stamp(d.content(), signedAt) }}, "verified"},
 		{"stamped late", inBundle, steps{stamped(sigstore, late)}, "rejected: was not valid at"},
 		{"logged in time but stamped late", inBundle, steps{logged("dsse 0.0.1", signedAt), stamped(sigstore, late)}, "rejected: was not valid at"},
-		{"a stranger's stamp", inBundle, steps{stamped(newInstance(), signedAt)}, timeless},
+		{"a stranger's stamp", inBundle, steps{stamped(newInstance("other"), signedAt)}, timeless},
 		{"only the payload is stamped", sigTag, steps{func(d *draft) { d.timestamp = sigstore.stamp(d.payload, signedAt) }}, timeless},
 	} {
 		t.Run(c.name, func(t *testing.T) {

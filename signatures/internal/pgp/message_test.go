@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"compress/zlib"
 	"crypto"
+	"math/rand/v2"
 	"slices"
 	"testing"
 	"time"
@@ -90,7 +91,8 @@ func TestNoChangedByteChangesTheText(t *testing.T) {
 }
 
 func FuzzMessage(f *testing.F) {
-	key := &testkit.PGPKey{Entity: newKey(), Config: config()}
+	seeded := func(c *packet.Config) { c.Rand = rand.NewChaCha8([32]byte{}) } // the same key in every worker process
+	key := &testkit.PGPKey{Entity: newKey(seeded), Config: config()}
 	ring := testkit.Must(ParseKeyring(key.Armored()))
 	for _, seed := range [][]byte{signed(key.PrivateKey), compress(key.SignMessage(text)), key.ClearSign(text), sign(key.PrivateKey, text)} {
 		f.Add(seed)
