@@ -36,11 +36,12 @@ type BucketOptions struct {
 // bucket is the tier that replicas share. When it fails it is passed over for a while, so that pulls go
 // on from the local folder and the upstream.
 type bucket struct {
-	driver  driver.StorageDriver
-	log     *slog.Logger
-	linked  *otter.Cache[string, time.Time] // when this process last wrote a link
-	parts   chan struct{}                   // bounds the memory of large uploads
-	uploads atomic.Int32
+	driver   driver.StorageDriver
+	log      *slog.Logger
+	linked   *otter.Cache[string, time.Time] // when this process last wrote a link
+	parts    chan struct{}                   // bounds the memory of large uploads
+	uploads  atomic.Int32
+	patience time.Duration
 
 	mu       sync.Mutex
 	failure  error
@@ -58,7 +59,7 @@ func openBucket(options BucketOptions, log *slog.Logger) (*bucket, error) {
 	if err != nil {
 		return nil, fmt.Errorf("bucket %s: %w", options.Bucket, err)
 	}
-	return &bucket{driver: d, log: log, parts: make(chan struct{}, 2), linked: otter.Must(&otter.Options[string, time.Time]{MaximumSize: 20_000})}, nil
+	return &bucket{driver: d, log: log, patience: bucketPatience, parts: make(chan struct{}, 2), linked: otter.Must(&otter.Options[string, time.Time]{MaximumSize: 20_000})}, nil
 }
 
 func (b *bucket) lastError() error {
@@ -102,7 +103,7 @@ func (b *bucket) try(ctx context.Context, limit time.Duration, operation func(co
 func (b *bucket) open(ctx context.Context, name string) (io.ReadCloser, error) {
 	reading, cancel := context.WithCancel(ctx)
 	var body io.ReadCloser
-	err := b.try(ctx, bucketPatience, func(limited context.Context) (err error) {
+	err := b.try(ctx, b.patience, func(limited context.Context) (err error) {
 		defer context.AfterFunc(limited, cancel)() // the limit is on the answer, not on its body
 		body, err = b.driver.Reader(reading, "/"+name, 0)
 		return err
@@ -140,7 +141,7 @@ func (b *bucket) put(ctx context.Context, name string, content io.Reader, size i
 		}
 	}
 	const slowest = 256 << 10 // bytes a second
-	return b.try(ctx, bucketPatience+time.Duration(size/slowest)*time.Second, func(ctx context.Context) error {
+	return b.try(ctx, b.patience+time.Duration(size/slowest)*time.Second, func(ctx context.Context) error {
 		if size <= partSize {
 			data := make([]byte, size)
 			if _, err := io.ReadFull(content, data); err != nil {
@@ -164,7 +165,7 @@ func (b *bucket) put(ctx context.Context, name string, content io.Reader, size i
 }
 
 func (b *bucket) remove(ctx context.Context, name string) error {
-	err := b.try(ctx, bucketPatience, func(ctx context.Context) error {
+	err := b.try(ctx, b.patience, func(ctx context.Context) error {
 		return b.driver.Delete(ctx, "/"+name)
 	})
 	if errors.Is(err, fs.ErrNotExist) {
@@ -186,7 +187,7 @@ func (b *bucket) link(ctx context.Context, set, member string) error {
 }
 
 func (b *bucket) members(ctx context.Context, set string) (members []string, err error) {
-	err = b.try(ctx, bucketPatience, func(ctx context.Context) error {
+	err = b.try(ctx, b.patience, func(ctx context.Context) error {
 		names, err := b.driver.List(ctx, "/links/"+set)
 		for _, name := range names {
 			member := path.Base(name)
