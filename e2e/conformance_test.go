@@ -3,9 +3,7 @@
 package e2e
 
 import (
-	"os"
 	"regexp"
-	"strconv"
 	"testing"
 
 	"github.com/sealgate/sealgate/e2e/testkit"
@@ -18,7 +16,9 @@ func TestOCIConformancePull(t *testing.T) {
 	key.SignBundle(repository, image)
 	key.SignBundle(repository, index)
 	w.serve(w.keyPolicy("sealgate.yaml", key, ""))
-	output := w.run("env", "OCI_REGISTRY=127.0.0.1:5000", "OCI_TLS=disabled", "OCI_RESULTS_DIR=results",
+	// In read-only mode the suite panics while it writes results.yaml, after it has printed its verdict, so
+	// the exit status says nothing.
+	output, _ := w.try("env", "OCI_REGISTRY=127.0.0.1:5000", "OCI_TLS=disabled", "OCI_RESULTS_DIR=results",
 		"OCI_API_PUSH=false", "OCI_API_BLOBS_DELETE=false", "OCI_API_MANIFESTS_DELETE=false", "OCI_API_TAGS_DELETE=false",
 		"OCI_API_BLOBS_DIGEST_HEADER=true", // the suite reads a manifest's digest header only if it pushed that manifest
 		"OCI_RO_DATA_TAGS=image index",
@@ -26,11 +26,7 @@ func TestOCIConformancePull(t *testing.T) {
 		"OCI_RO_DATA_BLOBS="+image.Layer.Digest.String()+" "+image.Config.Digest.String()+" "+index.Children[1].Layer.Digest.String(),
 		"OCI_RO_DATA_REFERRERS="+image.Digest.String(),
 		"conformance")
-	report := string(testkit.Must(os.ReadFile(w.path("results/junit.xml"))))
-	count := func(attribute string) int {
-		return testkit.Must(strconv.Atoi(regexp.MustCompile(" " + attribute + `="(\d+)"`).FindStringSubmatch(report)[1]))
-	}
-	if passed := len(regexp.MustCompile(`status="passed"`).FindAllString(report, -1)); passed < 10 || count("failures")+count("errors") > 0 {
-		t.Errorf("%d passed:\n%s", passed, output)
+	if !regexp.MustCompile(`OCI Conformance Result: Pass\s+Disabled\.+: +\d+\s+Skip\.+: +0\s+Pass\.+: +22\s+FAIL\.+: +0\s+Error\.+: +0\s`).MatchString(output) {
+		t.Error(output)
 	}
 }

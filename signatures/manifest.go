@@ -41,6 +41,9 @@ func ParseManifest(raw []byte, algorithm digest.Algorithm) (*Manifest, error) {
 	if len(raw) > MaxManifestSize {
 		return nil, fmt.Errorf("%w: the manifest is over the limit of 4 MiB", ErrUnusable)
 	}
+	if err := checkDescriptors(raw); err != nil {
+		return nil, err
+	}
 	var doc struct {
 		SchemaVersion int                  `json:"schemaVersion"`
 		MediaType     string               `json:"mediaType"`

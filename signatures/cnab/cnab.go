@@ -93,7 +93,7 @@ func (v *verifier) Facts() signatures.Facts {
 		facts.Warnings = append(facts.Warnings, err.Error())
 	}
 	for _, remote := range slices.Concat(v.library.remoteBundles, v.library.remoteLists) {
-		facts.Network = append(facts.Network, remote+"; save it as a file")
+		facts.Network = append(facts.Network, shown(remote)+"; save it as a file")
 	}
 	return facts
 }

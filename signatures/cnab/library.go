@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"strings"
 	"sync"
 	"time"
 
@@ -92,7 +93,7 @@ func (l *library) fetchAll(ctx context.Context) *shelf {
 		fetches.Go(func() { bundles[i].Document, bundles[i].err = l.fetchBundle(ctx, address) })
 	}
 	for i, address := range l.remoteLists {
-		lists[i].Name = address
+		lists[i].Name = shown(address)
 		fetches.Go(func() { lists[i].Content, lists[i].err = l.fetch(ctx, address) })
 	}
 	fetches.Wait()
@@ -103,12 +104,13 @@ func (l *library) fetchAll(ctx context.Context) *shelf {
 		case r.err == nil:
 			l.lastGood[r.Name] = r.Document
 		case errors.Is(r.err, errUnreachable):
-			next.unreachable = fmt.Errorf("bundle %s %w", r.Name, r.err)
+			next.unreachable = fmt.Errorf("bundle %s %w", shown(r.Name), r.err)
 		default:
 			delete(l.lastGood, r.Name)
-			next.problems = append(next.problems, fmt.Sprintf("bundle %s: %v", r.Name, r.err))
+			next.problems = append(next.problems, fmt.Sprintf("bundle %s: %v", shown(r.Name), r.err))
 		}
 		if document, ok := l.lastGood[r.Name]; ok {
+			document.Name = shown(document.Name)
 			next.addBundle(document, l.keyring)
 		}
 	}
@@ -125,6 +127,12 @@ func (l *library) fetchAll(ctx context.Context) *shelf {
 	}
 	next.expires = time.Now().Add(lifetime)
 	return next
+}
+
+// shown is a URL as clients and logs may see it. Its query can be a credential.
+func shown(address string) string {
+	address, _, _ = strings.Cut(address, "?")
+	return address
 }
 
 func (l *library) fetchBundle(ctx context.Context, address string) (document Document, err error) {
@@ -158,6 +166,9 @@ func (l *library) fetch(ctx context.Context, address string) ([]byte, error) {
 		return nil, err
 	}
 	response, err := l.options.Client.Do(request)
+	if failure := (*url.Error)(nil); errors.As(err, &failure) {
+		err = failure.Err // without the URL
+	}
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", errUnreachable, err)
 	}

@@ -94,7 +94,8 @@ func (h *History) Decided(d *trust.Decision) {
 	if i := slices.IndexFunc(h.refusals, func(r *refusal) bool {
 		return r.Repository == d.Repository && r.Tag == d.Tag && r.Digest == d.Digest && r.Outcome == d.Outcome
 	}); i >= 0 {
-		earlier, h.refusals = h.refusals[i], slices.Delete(h.refusals, i, i+1)
+		earlier = h.refusals[i]
+		h.refusals = slices.Delete(h.refusals, i, i+1)
 	}
 	h.refusals = slices.Insert(h.refusals[:min(len(h.refusals), maxRefusals-1)], 0, again(earlier, d, now))
 }

@@ -32,9 +32,6 @@ func (c *Client) Manifest(ctx context.Context, path, reference string, probe boo
 		return nil, err
 	}
 	raw, err := read("the manifest", response, signatures.MaxManifestSize)
-	if err == nil {
-		err = checkDescriptors("the manifest", raw)
-	}
 	if err != nil {
 		return nil, err
 	}

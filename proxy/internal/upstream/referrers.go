@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -89,23 +90,23 @@ func (c *Client) referrersByAPI(ctx context.Context, path string, d digest.Diges
 			return listed, err
 		}
 		data, err := read("a page of referrers", response, signatures.MaxManifestSize)
-		if err == nil {
-			err = checkDescriptors("a page of referrers", data)
-		}
 		if err != nil {
 			return listed, err
 		}
 		if size += len(data); size > maxReferrersSize {
 			return listed, overLimit("the referrers list", maxReferrersSize)
 		}
-		var index ocispec.Index
-		if json.Unmarshal(data, &index) != nil || index.SchemaVersion != 2 && index.Manifests == nil {
+		if !json.Valid(data) || !bytes.Contains(data, []byte(`"manifests"`)) && !bytes.Contains(data, []byte(`"schemaVersion"`)) {
 			if n == 0 { // such as a web page with status 200
 				return nil, errNoReferrersAPI
 			}
 			return listed, fmt.Errorf("page %d of the referrers is malformed", n+1)
 		}
-		listed = append(listed, index.Manifests...)
+		index, err := signatures.ParseManifest(data, digest.Canonical)
+		if err != nil {
+			return listed, fmt.Errorf("page %d of the referrers: %w", n+1, err)
+		}
+		listed = append(listed, index.Entries...)
 		if page, err = c.nextPage(page, response); err != nil {
 			return listed, err
 		}

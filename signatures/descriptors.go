@@ -1,10 +1,8 @@
-package upstream
+package signatures
 
 import (
 	"encoding/json"
 	"fmt"
-
-	"github.com/sealgate/sealgate/signatures"
 )
 
 // maxDescriptors is more than fit in the largest manifest, if each has a digest.
@@ -12,14 +10,14 @@ const maxDescriptors = 50_000
 
 // checkDescriptors counts a document's descriptors without keeping them. An empty one takes three bytes
 // in a manifest and forty times that in memory, so the limit on size alone does not bound a parse.
-func checkDescriptors(what string, untrusted []byte) error {
+func checkDescriptors(untrusted []byte) error {
 	if len(untrusted) < maxDescriptors {
 		return nil
 	}
 	var lists struct{ Layers, Blobs, Manifests count }
 	_ = json.Unmarshal(untrusted, &lists) // the parse that follows reports malformed input
 	if lists.Layers+lists.Blobs+lists.Manifests > maxDescriptors {
-		return fmt.Errorf("%w: %s is over the limit of %d descriptors", signatures.ErrUnusable, what, maxDescriptors)
+		return fmt.Errorf("%w: the manifest is over the limit of %d descriptors", ErrUnusable, maxDescriptors)
 	}
 	return nil
 }
