@@ -163,6 +163,35 @@ func TestExportFailsRatherThanLoseAnything(t *testing.T) {
 	r.tag("bad").is(http.StatusNotFound)
 }
 
+func TestExportByDigestTakesWhatStandsAlone(t *testing.T) {
+	r := newRig(t)
+	index := r.repo.PushMultiPlatform("v1")
+	signed, unsigned := index.Children[0], index.Children[1]
+	r.key.Sign(r.repo, index)
+	r.key.Sign(r.repo, signed)
+	r.tag("v1").serves(index.Digest)
+	archive := r.export(selecting("@" + signed.Digest.String()))
+	refused := func(image testkit.Image, words string) {
+		t.Helper()
+		options, progress := selecting("@"+image.Digest.String()), &verdicts{}
+		options.Output, options.Progress = t.TempDir(), progress
+		if _, err := r.proxy.Load().Export(t.Context(), options); !errors.Is(err, proxy.ErrRefused) || !strings.Contains(progress.messages, words) {
+			t.Errorf("got %v and %s, want %q", err, progress.messages, words)
+		}
+	}
+	refused(unsigned, "only through "+index.Digest.String())
+
+	exact := r.repo.PushImage("v2")
+	r.requireSimple("matchExact").SignSimple(r.repo, exact, rigApp+":v2")
+	r.tag("v2").serves(exact.Digest)
+	refused(exact, "only through the tag v2")
+
+	r.rules(r.signedRule())
+	r.goInside()
+	r.imports(archive)
+	r.manifest(signed).serves(signed.Digest)
+}
+
 func TestIncrementalArchivesNameTheirBase(t *testing.T) {
 	r := newRig(t)
 	first := r.signed("v1", 1<<20)

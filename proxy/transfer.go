@@ -163,20 +163,33 @@ func (g *generation) pack(ctx context.Context, t target, chosen platforms, forEx
 	if !strings.Contains(t.reference, ":") {
 		image.Tag = t.reference
 	}
-	err := chosen.check(m)
-	if forExport && d.Via != "" { // the inside would refuse it
-		err = fmt.Errorf("%w: it is admitted only through %s; export that, with --platform if need be", signatures.ErrUnusable, d.Via)
+	if err := chosen.check(m); err != nil {
+		return overruled(d, err), nil
 	}
-	var parcel *archive.Parcel
-	if err == nil {
-		packer := g.packer(chosen)
-		packer.SkipUnwanted = !forExport
-		parcel, err = packer.Pack(ctx, image)
+	packer := g.packer(chosen)
+	packer.SkipUnwanted = !forExport
+	if forExport && (d.Via != "" || d.Tag != image.Tag) {
+		if d = g.alone(ctx, packer.Source, image, d); !d.Serves() {
+			return d, nil
+		}
 	}
+	parcel, err := packer.Pack(ctx, image)
 	if err != nil {
 		return overruled(d, err), nil
 	}
 	return d, parcel
+}
+
+// alone judges an image as an import will: without the index, subject or tag that it was admitted through.
+func (g *generation) alone(ctx context.Context, source signatures.Source, image signatures.Image, through *trust.Decision) *trust.Decision {
+	ctx, cancel := context.WithTimeout(ctx, g.cache.Timeout)
+	defer cancel()
+	own := g.options.Policy.Decide(ctx, source, image)
+	if (own.Serves() || own.Outcome == trust.Undecided) && !archive.IsEvidenceTag(image.Tag) {
+		return own
+	}
+	return overruled(own, fmt.Errorf("%w: it is admitted only through %s; export that, with --platform if need be",
+		signatures.ErrUnusable, cmp.Or(through.Via.String(), "the tag "+through.Tag)))
 }
 
 func (s *Summary) count(d *trust.Decision, parcel *archive.Parcel) {
