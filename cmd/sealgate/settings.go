@@ -63,7 +63,8 @@ func (s *settings) withProxy(work func(*proxy.Proxy, *config.Config) error) erro
 
 func runProxy(c *config.Config, work func(*proxy.Proxy, *config.Config) error) error {
 	// A command asks the upstream afresh: a CI step must not be told about the push before this one.
-	c.Proxy.Cache.TagTTL, c.Proxy.Cache.VerdictTTL = 0, 0
+	// Stale records would stand in for an upstream that is merely slow, so they are off too.
+	c.Proxy.Cache.TagTTL, c.Proxy.Cache.VerdictTTL, c.Proxy.Cache.StaleIfError = 0, 0, 0
 	c.Proxy.Log = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
 	p, err := proxy.New(c.Proxy)
 	if err != nil {
