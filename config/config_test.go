@@ -153,6 +153,25 @@ func TestWarnings(t *testing.T) {
 	}
 }
 
+func TestARecallBelowARuleThatServesIsAWarning(t *testing.T) {
+	allow, recall := "{images: a.io/**, allowUnsigned: true}", "{images: '**@sha256:"+strings.Repeat("a", 64)+"', deny: recalled}"
+	for rules, want := range map[string]string{allow + ", " + recall: "in a.io/**, where rule 1 decides first", recall + ", " + allow: ""} {
+		warnings := testkit.Must(folder(t.TempDir()).load("version: 1\nupstreams: [{name: a.io}]\nrules: [" + rules + "]")).Warnings
+		if len(warnings) != min(1, len(want)) || !strings.Contains(strings.Join(warnings, ""), want) {
+			t.Errorf("%s: got %q, want %q", rules, warnings, want)
+		}
+	}
+}
+
+func TestTheLastUserCanBeRemoved(t *testing.T) {
+	f := folder(t.TempDir())
+	f.write("users", nil)
+	c := testkit.Must(f.load("version: 1\nupstreams: [{name: a.io}]\nauth: {htpasswd: users}\nrules: [{images: '**', deny: closed}]"))
+	if c.Auth == nil || !strings.Contains(fmt.Sprint(c.Warnings), "users has no users") {
+		t.Errorf("got %v with warnings %q", c.Auth, c.Warnings)
+	}
+}
+
 func TestFilesWorkAsPeopleSaveThem(t *testing.T) {
 	utf16 := func(order unicode.Endianness, bom unicode.BOMPolicy) func([]byte) []byte {
 		return func(b []byte) []byte { return testkit.Must(unicode.UTF16(order, bom).NewEncoder().Bytes(b)) }

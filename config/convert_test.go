@@ -93,6 +93,9 @@ func TestConvertNamesWhatItCannotExpress(t *testing.T) {
 		imagePolicy("p", "a.io/*/app", byKey) + imagePolicy("q", "a.io/team/*", byKey):                                                               "overlap",
 		imagePolicy("p", "a.io/**", byKey) + imagePolicy("q", "a.io/x/**", "mode: warn, "+byKey):                                                     "one mode",
 		`{"auths": {}}`: "is not a policy.json",
+
+		imagePolicy("p", "a.io/**", byKey) + strings.Replace(imagePolicy("q", "a.io/x", byKey), "kind:", "Kind:", 1):                      `"q": it is not a ClusterImagePolicy`,
+		strings.NewReplacer(`"registryScopes": ["*"]`, `"registryScopes": ["A.io/tools"]`).Replace(notationPolicy(`{"level": "strict"}`)): "two spellings",
 	} {
 		if converted, err := f.convert(policy); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q, for:\n%s\n%s", err, want, policy, converted)

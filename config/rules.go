@@ -50,9 +50,33 @@ func (b *builder) rules(f *file.File, signers map[string]trust.Signer) {
 	for _, shadow := range policy.Shadows() {
 		b.warn(&f.Rules[shadow.Rule-1], "rule %d never decides for %s: it is shadowed by rule %d; move it above", shadow.Rule, shadow.Pattern, shadow.By)
 	}
+	b.lateRecalls(f, rules)
 	for _, signer := range b.config.Signers {
 		if !r.used[signer.Name] {
 			b.warn(f.Signers[signer.Name], "signer %s is unused: no rule names it", signer.Name)
+		}
+	}
+}
+
+// lateRecalls warns of a deny by digest below a rule that serves some of its repositories. It is not
+// wholly shadowed, but the recalled image is still served there.
+func (b *builder) lateRecalls(f *file.File, rules []trust.Rule) {
+	type opening struct {
+		rule    int
+		pattern trust.Pattern
+	}
+	var open []opening
+	for i, rule := range rules {
+		for _, pattern := range rule.Images {
+			glob, _, pinned := strings.Cut(pattern.String(), "@")
+			if !pinned && rule.Deny == "" {
+				open = append(open, opening{i + 1, pattern})
+			} else if pinned && rule.Deny != "" {
+				wide, _ := trust.ParsePattern(glob) // it was parsed with its digest
+				if at := slices.IndexFunc(open, func(o opening) bool { return wide.Covers(o.pattern) && !o.pattern.Covers(wide) }); at >= 0 {
+					b.warn(&f.Rules[i], "rule %d does not deny %s in %s, where rule %d decides first; move it above", i+1, pattern, open[at].pattern, open[at].rule)
+				}
+			}
 		}
 	}
 }

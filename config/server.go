@@ -54,6 +54,9 @@ func (b *builder) auth(f *file.File) {
 		var err error
 		if options.Htpasswd, err = text.Decode(b.secret(&in.Htpasswd)); err != nil {
 			b.fail(&in.Htpasswd, "%s: %v", in.Htpasswd, err)
+		} else if len(options.Htpasswd) == 0 { // an error would fail the reload, and keep the last user logged in
+			options.Htpasswd = []byte{}
+			b.warn(&in.Htpasswd, "%s has no users", in.Htpasswd)
 		}
 	}
 	if len(in.ClientCA) > 0 && f.TLS == nil {

@@ -25,10 +25,11 @@ func ParsePattern(text string) (Pattern, error) {
 	}
 	host, path, hasPath := strings.Cut(glob, "/")
 	host = strings.ToLower(host)
+	_, crossing, _ := strings.Cut(host, "**")
 	switch {
 	case strings.Contains(glob, "://"):
 		return Pattern{}, errors.New("a pattern has no scheme; start with the registry's name")
-	case strings.Contains(path, ":"), !hasPath && strings.Contains(host, "*:"):
+	case strings.Contains(path, ":"), !hasPath && strings.Contains(crossing, ":"):
 		return Pattern{}, errors.New("a pattern cannot name a tag, because any client can ask by digest instead; drop the tag, or pin an @digest")
 	case !hasPath && !strings.Contains(host, "**"):
 		return Pattern{}, errors.New("a pattern is a registry and a path with no tag, such as docker.io/library/alpine or ghcr.io/**")

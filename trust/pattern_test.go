@@ -45,7 +45,7 @@ func TestPatternMatches(t *testing.T) {
 
 func TestPatternMistakesAreNamed(t *testing.T) {
 	for pattern, want := range map[string]string{
-		"a.io/app:v1": "tag", "**:latest": "tag", "alpine": "registry and a path", "": "registry and a path", "https://a.io/**": "scheme",
+		"a.io/app:v1": "tag", "**:latest": "tag", "**nginx:1.*": "tag", "alpine": "registry and a path", "": "registry and a path", "https://a.io/**": "scheme",
 		"a.io/App": "lower-case", "a.io/app?": "wildcards", "a.io/app/": "empty segment", "/app": "empty segment", "a.io/app@sha256:12": "digest", "a.io/app@": "digest",
 	} {
 		if _, err := ParsePattern(pattern); err == nil || !strings.Contains(err.Error(), want) {

@@ -50,11 +50,13 @@ func (c *converter) notation(data []byte) error {
 
 func (c *converter) notationPolicy(policy notationPolicy, claimed map[string]bool) error {
 	var rule file.Rule
+	var named []string
 	for _, scope := range policy.RegistryScopes {
 		host, path, _ := strings.Cut(scope, "/")
+		repository := trust.Repository(strings.ToLower(host), path)
 		switch {
-		case claimed[scope]:
-			return fmt.Errorf("the scope %q is in two statements", scope)
+		case claimed[repository]:
+			return fmt.Errorf("the scope %q is in two statements, perhaps under two spellings of its registry", scope)
 		case scope == "*" && len(policy.RegistryScopes) == 1:
 			rule.Images = file.List{"**"}
 		case strings.ContainsAny(scope, "*@") || !isHost(host) || trust.Repository(host, path) != trust.Registry(host)+"/"+path:
@@ -62,7 +64,10 @@ func (c *converter) notationPolicy(policy notationPolicy, claimed map[string]boo
 		default:
 			rule.Images = append(rule.Images, scope)
 		}
-		claimed[scope] = true
+		named = append(named, repository)
+	}
+	for _, repository := range named {
+		claimed[repository] = true
 	}
 	if len(rule.Images) == 0 {
 		return errors.New("it has no registryScopes")

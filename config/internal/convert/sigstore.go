@@ -58,7 +58,8 @@ func (c *converter) clusterImagePolicies(documents [][]byte) (problems error) {
 			} else if err != nil {
 				return fmt.Errorf("%s: %w", c.Files[i], err)
 			}
-			if policies = append(policies, policy.Items...); policy.Kind != "" && !strings.HasSuffix(policy.Kind, "List") {
+			empty := policy.Kind == "" && len(policy.Spec.Images)+len(policy.Spec.Authorities) == 0
+			if policies = append(policies, policy.Items...); !empty && !strings.HasSuffix(policy.Kind, "List") {
 				policies = append(policies, policy)
 			}
 		}
