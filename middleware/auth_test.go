@@ -188,6 +188,15 @@ func TestOIDCTokens(t *testing.T) {
 			}
 		}
 	}
+	byEmail := testkit.Must(middleware.NewAuthenticator(middleware.AuthOptions{
+		Issuers: []middleware.Issuer{{Name: "id", URL: issuer.URL, Audience: "sealgate", UsernameClaim: "email", JWKS: keys}},
+		Access:  []middleware.Access{{Who: middleware.Who{Users: []string{"*"}}, Images: patterns("**")}},
+	})).Wrap(ok)
+	for verified, want := range map[any]int{true: 200, false: 401, "false": 401} {
+		if code := ask(byEmail, "/", token(key, claims{"email": "ops@a.io", "email_verified": verified})).Code; code != want {
+			t.Errorf("email_verified %#v: got %d, want %d", verified, code, want)
+		}
+	}
 	if code := ask(wrap(nil, nil), "/", token(key, nil)).Code; code != http.StatusServiceUnavailable {
 		t.Errorf("with no way to the issuer's keys: %d", code)
 	}

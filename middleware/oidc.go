@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -107,7 +108,8 @@ func (i *issuer) verify(ctx context.Context, untrusted string) (user string, gro
 	}
 	userClaim := cmp.Or(i.UsernameClaim, "sub")
 	names := claimValues(claims[userClaim])
-	if len(names) != 1 || names[0] == "" || userClaim == "email" && string(claims["email_verified"]) == "false" {
+	// Some issuers write email_verified as a string.
+	if len(names) != 1 || names[0] == "" || userClaim == "email" && slices.Contains(claimValues(claims["email_verified"]), "false") {
 		return "", nil, expires, fmt.Errorf("the token of issuer %s has no usable claim %s", i.Name, userClaim)
 	}
 	return i.Name + ":" + names[0], prefixed(i.Name, claimValues(claims[cmp.Or(i.GroupsClaim, "groups")])), token.Expiry, nil

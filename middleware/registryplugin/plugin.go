@@ -16,6 +16,7 @@ import (
 	repositorymiddleware "github.com/distribution/distribution/v3/registry/middleware/repository"
 	"github.com/maypok86/otter/v2"
 	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sealgate/sealgate/proxy"
 	"github.com/sealgate/sealgate/signatures"
@@ -143,7 +144,7 @@ func (m *manifests) judge(ctx context.Context, image signatures.Image, depth int
 	// What cannot be read is not known to be evidence, so the refusal stands.
 	subjects, _ := proxy.EvidenceSubjects(ctx, g.Formats, m.source, image)
 	// distribution has no referrers API, so clients need the fallback index. It admits none of its entries.
-	if listed := digest.Digest(strings.Replace(image.Tag, "-", ":", 1)); listed.Validate() == nil && image.Manifest.IsIndex() {
+	if listed := digest.Digest(strings.Replace(image.Tag, "-", ":", 1)); listed.Validate() == nil && onlyPoints(image.Manifest) {
 		subjects = []digest.Digest{listed}
 	} else if image.Tag != "" {
 		subjects = slices.DeleteFunc(subjects, func(subject digest.Digest) bool {
@@ -154,6 +155,12 @@ func (m *manifests) judge(ctx context.Context, image signatures.Image, depth int
 		return nil
 	}
 	return d
+}
+
+// onlyPoints reports whether a client has to come back to the registry for each of an index's entries. An
+// entry can also carry its manifest, or name another place to get it from.
+func onlyPoints(index *signatures.Manifest) bool {
+	return index.IsIndex() && !slices.ContainsFunc(index.Entries, func(entry ocispec.Descriptor) bool { return len(entry.Data)+len(entry.URLs) > 0 })
 }
 
 func (m *manifests) noteChildren(index signatures.Image) {

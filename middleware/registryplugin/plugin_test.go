@@ -31,6 +31,11 @@ func TestManifestPullsAreGated(t *testing.T) {
 	r.PushImage(testkit.CosignTag(index, "att"))
 	dressed := r.PushManifest("", ocispec.Manifest{Config: unsigned.Config, Layers: []ocispec.Descriptor{bundle.Layer}, Subject: index.Subject()})
 	r.PushRaw("child", index.Children[0].MediaType, index.Children[0].Raw)
+	carrier, smuggled := r.PushImage(""), unsigned
+	key.Sign(r, carrier)
+	smuggled.Data = smuggled.Raw
+	smuggling := strings.TrimSuffix(testkit.CosignTag(carrier, ""), ".")
+	r.PushIndex(smuggling, smuggled)
 	plain.Repository("trial").PushImage("v1")
 
 	images := func(text string) []trust.Pattern { return []trust.Pattern{testkit.Must(trust.ParsePattern(text))} }
@@ -65,7 +70,7 @@ func TestManifestPullsAreGated(t *testing.T) {
 		{index.Children[0].Digest.String(), 403}, {"v1", 200}, {index.Children[0].Digest.String(), 200}, {index.Children[1].Digest.String(), 403},
 		{"unsigned", 403}, {"pushed", 403}, {"recalled", 403}, {"child", 403}, {"missing", 404},
 		{testkit.CosignTag(index, "sig"), 200}, {bundle.Digest.String(), 200}, {strings.TrimSuffix(testkit.CosignTag(index, ""), "."), 200},
-		{testkit.CosignTag(index, "att"), 403}, {dressed.Digest.String(), 403}, {testkit.CosignTag(recalled, "sig"), 403},
+		{testkit.CosignTag(index, "att"), 403}, {dressed.Digest.String(), 403}, {testkit.CosignTag(recalled, "sig"), 403}, {smuggling, 403},
 	} {
 		if status, _ := pull("app/manifests/" + c.reference); status != c.want {
 			t.Errorf("%s: got %d, want %d", c.reference, status, c.want)
