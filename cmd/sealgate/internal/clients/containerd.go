@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/pelletier/go-toml/v2"
 )
@@ -39,6 +40,7 @@ type hostSettings struct {
 	CA, Client   any            // a string or lists of them
 	SkipVerify   bool           `toml:"skip_verify"`
 	OverridePath bool           `toml:"override_path"`
+	DialTimeout  string         `toml:"dial_timeout"`
 	Header       map[string]any // each a string or a list
 }
 
@@ -131,17 +133,28 @@ func (s hostSettings) validate() error {
 			return fmt.Errorf("unknown capability %q", capability)
 		}
 	}
-	for _, value := range append(slices.Collect(maps.Values(s.Header)), s.CA, s.Client) {
-		if !isText(value) {
-			return fmt.Errorf("ca, client and headers must be text or lists of text, not %v", value)
+	for _, value := range append(slices.Collect(maps.Values(s.Header)), s.CA) {
+		if !isText(value, 1) {
+			return fmt.Errorf("ca and headers must be text or lists of text, not %v", value)
 		}
+	}
+	clients, _ := s.Client.([]any)
+	if !isText(s.Client, 2) || slices.ContainsFunc(clients, func(client any) bool {
+		pair, ok := client.([]any)
+		return ok && len(pair) != 2
+	}) {
+		return fmt.Errorf("client must be a file, or a list of files or of [certificate, key] pairs, not %v", s.Client)
+	}
+	if _, err := time.ParseDuration(s.DialTimeout); err != nil && s.DialTimeout != "" {
+		return fmt.Errorf("dial_timeout: %w", err)
 	}
 	return nil
 }
 
-func isText(value any) bool {
-	if list, ok := value.([]any); ok {
-		return !slices.ContainsFunc(list, func(item any) bool { return !isText(item) })
+// isText reports whether a value is absent, text, or text in lists that are nested at most depth deep.
+func isText(value any, depth int) bool {
+	if list, ok := value.([]any); ok && depth > 0 {
+		return !slices.ContainsFunc(list, func(item any) bool { return !isText(item, depth-1) })
 	}
 	_, ok := value.(string)
 	return ok || value == nil

@@ -2,6 +2,7 @@ package clients
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"os"
@@ -35,10 +36,14 @@ func (podman) Notes() []string {
 
 // registryEntry is a [[registry]] table of containers-registries.conf(5).
 type registryEntry struct {
-	Prefix, Location string
-	Blocked          bool
-	Mirror           []struct{ Location string }
-	file             string
+	Prefix, Location  string
+	Blocked, Insecure bool
+	DigestOnly        bool `toml:"mirror-by-digest-only"`
+	Mirror            []struct {
+		Location string
+		Insecure bool
+	}
+	file string
 }
 
 type registriesConf struct {
@@ -48,6 +53,23 @@ type registriesConf struct {
 	V1       struct {
 		Search struct{ Registries *[]string }
 	} `toml:"registries"`
+}
+
+// validate finds what podman rejects in a file that is good TOML.
+func (c registriesConf) validate() error {
+	if old := c.V1.Search.Registries; old != nil && len(*old) > 0 && (len(c.Registry) > 0 || c.Search != nil) {
+		return errors.New("it mixes [registries.search] with the newer format")
+	}
+	for _, entry := range c.Registry {
+		locations := []string{entry.Prefix, entry.Location}
+		for _, mirror := range entry.Mirror {
+			locations = append(locations, mirror.Location)
+		}
+		if i := slices.IndexFunc(locations, func(location string) bool { return strings.Contains(location, "://") }); i >= 0 {
+			return fmt.Errorf("%s has a scheme; remove it, and set insecure = true for plain HTTP", locations[i])
+		}
+	}
+	return nil
 }
 
 func (p podman) Check(path string) ([]string, error) {
@@ -64,7 +86,10 @@ func (p podman) Check(path string) ([]string, error) {
 			return nil, err
 		}
 		var conf registriesConf
-		if err := toml.Unmarshal(data, &conf); err != nil {
+		if err = toml.Unmarshal(data, &conf); err == nil {
+			err = conf.validate()
+		}
+		if err != nil {
 			found.add(name, "podman cannot parse this file: %s", parseFailure(data, err))
 			continue
 		}
