@@ -172,6 +172,17 @@ func TestTheLastUserCanBeRemoved(t *testing.T) {
 	}
 }
 
+func TestPastedText(t *testing.T) {
+	f := newFolder(t)
+	if _, err := f.load("```yaml\n" + sample + "```\n"); err == nil || !strings.Contains(err.Error(), "remove the ``` lines") {
+		t.Errorf("a fenced file: %v", err)
+	}
+	f.write("gpg.asc", bytes.ReplaceAll(gpg.Armored(), []byte(" "), []byte("\u00A0")))
+	if _, err := f.load(sample); err != nil {
+		t.Errorf("a keyring with no-break spaces: %v", err)
+	}
+}
+
 func TestFilesWorkAsPeopleSaveThem(t *testing.T) {
 	utf16 := func(order unicode.Endianness, bom unicode.BOMPolicy) func([]byte) []byte {
 		return func(b []byte) []byte { return testkit.Must(unicode.UTF16(order, bom).NewEncoder().Bytes(b)) }

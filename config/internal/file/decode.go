@@ -64,6 +64,9 @@ func syntaxHint(data []byte) string {
 	if bytes.Contains(data, []byte("\n\t")) {
 		return " (YAML is indented with spaces, and this file has tabs)"
 	}
+	if bytes.HasPrefix(data, []byte("```")) || bytes.Contains(data, []byte("\n```")) {
+		return " (remove the ``` lines that came with the pasted text)"
+	}
 	return cmp.Or(invisibleHint(data), ` (quote a value that starts with * or contains ": ")`)
 }
 

@@ -52,7 +52,9 @@ var errEncoding = errors.New("not UTF-8 or UTF-16; save the file as UTF-8")
 // Armored returns a PEM or OpenPGP text without the indentation and stray marks that pasting and
 // concatenating leave. Binary data is returned as it is.
 func Armored(data []byte) []byte {
-	data = Recode(data)
+	if data = Recode(data); utf8.Valid(data) {
+		data = bytes.ReplaceAll(data, []byte("\u00A0"), []byte(" ")) // as a web page gives spaces
+	}
 	if len(data) == 0 || data[0] >= 0x80 && !utf8.Valid(data) || !bytes.Contains(data, []byte("-----BEGIN ")) {
 		return data
 	}
