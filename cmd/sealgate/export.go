@@ -29,6 +29,9 @@ index and child. A glob or a SemVer range may stand in place of a tag.`,
 	cmd.Flags().StringVar(&options.Since, "since", "", "leave out the blobs that this earlier `ARCHIVE` carried")
 	cobra.CheckErr(cmd.MarkFlagRequired("output"))
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		if options.Output == "-" {
+			return errors.New("an archive cannot go to standard output; give --output a file or a folder")
+		}
 		if options.Selection, err = choose(args); err != nil {
 			return err
 		}
