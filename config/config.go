@@ -13,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/sealgate/sealgate/config/internal/file"
 	"github.com/sealgate/sealgate/config/internal/text"
@@ -123,6 +124,9 @@ func Schema() ([]byte, error) { return file.Schema() }
 
 // ParseSize reads a size as the configuration spells it, such as 50GiB.
 func ParseSize(text string) (int64, error) { return file.Size(text).Or(0) }
+
+// ParseDuration reads a duration as the configuration spells it, such as 12h or 7d.
+func ParseDuration(text string) (time.Duration, error) { return file.Duration(text).Or(0) }
 
 // source returns the file's content, or what stands in for it.
 func (b *builder) source() *file.File {

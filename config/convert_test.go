@@ -188,3 +188,14 @@ func TestSuggestionAdmitsTheInspectedImage(t *testing.T) {
 		t.Errorf("%s\n%s", d.Message(), suggestion)
 	}
 }
+
+func TestConvertHeedsWhereSigstoreSignaturesAreNotRead(t *testing.T) {
+	f := newFolder(t)
+	policy := f.write("policy.json", []byte(containersPolicy("a.io/team", `{"type": "sigstoreSigned", "keyPath": "k"}`)))
+	for off, converts := range map[string]bool{"a.io/teams": true, "a.io/team/old": false, "a.io": false} {
+		f.write("d/a.yaml", fmt.Appendf(nil, "default-docker: {use-sigstore-attachments: true}\ndocker: {%s: {use-sigstore-attachments: false}}", off))
+		if _, _, err := config.Convert(config.ConvertOptions{Files: []string{policy}, RegistriesD: f.path("d")}); (err == nil) != converts {
+			t.Errorf("turned off for %s: %v", off, err)
+		}
+	}
+}

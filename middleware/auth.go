@@ -160,7 +160,7 @@ func challenge(w http.ResponseWriter, err error) (status int) {
 func (a *Authenticator) identify(r *http.Request) (*identity, error) {
 	credential := r.Header.Get("Authorization")
 	check := func() (*identity, error) { return a.checkPassword(r) }
-	if credential == "" || credential == "Basic Og==" { // podman sends an empty user and password when it has none
+	if credential == "" || credential == "Basic Og==" { //nolint:gosec // podman sends an empty user and password when it has none
 		if r.TLS == nil || len(r.TLS.PeerCertificates) == 0 || a.options.ClientCAs == nil {
 			return nil, errNoCredentials
 		}

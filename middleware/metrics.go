@@ -1,6 +1,7 @@
 package middleware
 
 import (
+	"net/http"
 	"strconv"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -68,7 +69,7 @@ func NewMetrics(p *proxy.Proxy) *Metrics {
 // Observe implements [Observer].
 func (m *Metrics) Observe(r *Request) {
 	k := m.kinds[r.Kind]
-	if r.Status == 200 {
+	if r.Status == http.StatusOK {
 		k.ok.Inc()
 	} else {
 		m.requests.WithLabelValues(string(r.Kind), strconv.Itoa(r.Status)).Inc()
@@ -76,7 +77,7 @@ func (m *Metrics) Observe(r *Request) {
 	k.bytes.Add(float64(r.Bytes))
 	k.duration.Observe(r.Duration.Seconds())
 	switch {
-	case k.hits == nil || r.Status >= 400 || r.Kind == proxy.KindBlob && r.Method != "GET":
+	case k.hits == nil || r.Status >= http.StatusBadRequest || r.Kind == proxy.KindBlob && r.Method != http.MethodGet:
 	case r.Hit:
 		k.hits.Inc()
 	default:

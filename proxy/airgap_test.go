@@ -287,3 +287,14 @@ func TestPrefetchLeavesEnoughToServeOffline(t *testing.T) {
 		}
 	}
 }
+
+func TestImportMissesASignatureThatThePolicyDoesNotNeed(t *testing.T) {
+	r := newRig(t)
+	attestation := r.key.Attest(r.repo, r.signed("v1", 64), "https://example.com/scan", "{}")
+	options := selecting(":v1")
+	options.Output = t.TempDir()
+	testkit.Check(os.Remove(filepath.Join(r.export(options), "blobs", "sha256", attestation.Layer.Digest.Encoded())))
+	r.goInside()
+	r.imports(options.Output, attestation.Layer.Digest.String()+" is missing")
+	r.tag("v1").is(http.StatusNotFound)
+}

@@ -99,6 +99,9 @@ func (r *importRun) judge(ctx context.Context, entry archive.Entry) (*trust.Deci
 		return overruled(d, fmt.Errorf("%w: no upstream named %s is configured, so it could not be pulled", signatures.ErrUnusable, host)), nil
 	}
 	m, err := r.source.Manifest(ctx, entry.Repository, entry.Digest.String())
+	if err == nil {
+		err = r.source.CheckEvidence(entry)
+	}
 	if err != nil {
 		return overruled(d, err), nil
 	}

@@ -277,7 +277,7 @@ func TestAttestationConditions(t *testing.T) {
 			t.Errorf("%s: %s", condition, d.Message())
 		}
 	}
-	for condition, want := range map[string]string{`predicat.x`: "undeclared", `1 +`: "column", `"yes"`: "true or false"} {
+	for condition, want := range map[string]string{`claims.x`: "undeclared", `1 +`: "column", `"yes"`: "true or false"} {
 		if _, err := Attestation(attester, "t", condition); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", condition, err, want)
 		}

@@ -84,13 +84,12 @@ func cacheCheckCommand(s *settings) *cobra.Command {
 }
 
 func cachePruneCommand(s *settings) *cobra.Command {
-	var size string
-	var idle time.Duration
+	var size, unused string
 	var all bool
 	cmd := &cobra.Command{
 		Use:     "prune",
 		Short:   "Evict the least recently used content; imported images stay",
-		Example: "  sealgate cache prune --max-size 10GiB\n  sealgate cache prune --unused-for 720h\n  sealgate cache prune --all",
+		Example: "  sealgate cache prune --max-size 10GiB\n  sealgate cache prune --unused-for 30d\n  sealgate cache prune --all",
 		Args:    takes(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return s.withProxy(func(p *proxy.Proxy, c *config.Config) (err error) {
@@ -100,6 +99,10 @@ func cachePruneCommand(s *settings) *cobra.Command {
 						return err
 					}
 				}
+				idle, err := config.ParseDuration(unused)
+				if err != nil {
+					return err
+				}
 				freed, err := p.Prune(cmd.Context(), limit, idle)
 				report.To(os.Stdout).Line("Freed %s.", report.Size(freed))
 				return err
@@ -107,7 +110,7 @@ func cachePruneCommand(s *settings) *cobra.Command {
 		},
 	}
 	cmd.Flags().StringVar(&size, "max-size", "", "shrink to this `SIZE` (default cache.maxSize)")
-	cmd.Flags().DurationVar(&idle, "unused-for", 0, "also evict what has not been used for this long")
+	cmd.Flags().StringVar(&unused, "unused-for", "", "also evict what has not been used for this `DURATION`")
 	cmd.Flags().BoolVar(&all, "all", false, "empty the cache")
 	cmd.MarkFlagsMutuallyExclusive("all", "max-size")
 	return cmd

@@ -4,6 +4,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"runtime"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -34,6 +35,10 @@ func serveCommand(s *settings) *cobra.Command {
 		if format.value == "json" {
 			handler = slog.NewJSONHandler(os.Stderr, nil)
 		}
+		// The live heap is a few MiB, so under load the collector would run ten times a second. These
+		// pages are never touched; they only space the collections out.
+		headroom := make([]byte, 12<<20)
+		defer runtime.KeepAlive(headroom)
 		hangups := make(chan os.Signal, 1)
 		signal.Notify(hangups, syscall.SIGHUP)
 		return (&server.Server{Loader: loader, Log: slog.New(handler), Version: currentVersion(), Reload: hangups}).Run(cmd.Context())

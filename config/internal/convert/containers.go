@@ -135,7 +135,7 @@ func (c *converter) scope(scope string, requirements []containersRequirement, re
 			all = append(all, c.signer("gpg", &file.Signer{SimpleSigning: &file.SimpleSigning{Keyring: keys, SignedIdentity: r.SignedIdentity}}))
 		case "sigstoreSigned":
 			if registries != nil && !registries.usesAttachments(scope) {
-				return errors.New("sigstoreSigned refuses everything here, because registries.d does not set use-sigstore-attachments for it")
+				return errors.New("sigstoreSigned cannot pass, because registries.d does not set use-sigstore-attachments for all of this scope")
 			}
 			signer, err := r.cosign()
 			if err != nil {

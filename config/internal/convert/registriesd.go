@@ -57,19 +57,30 @@ func readRegistriesD(dir string) (*registriesD, error) {
 	return r, nil
 }
 
-// applying returns the settings that cover all of a scope, the most specific first.
-func (r *registriesD) applying(scope string) (found []registrySettings) {
+func within(scope, wider string) bool {
 	host, _, _ := strings.Cut(scope, "/")
 	host, _, _ = strings.Cut(host, ":")
+	return wider == "" || wider == scope || strings.HasPrefix(scope, wider+"/") || strings.HasPrefix(scope, wider+"@") ||
+		wider[0] == '*' && strings.HasSuffix(host, wider[1:])
+}
+
+// applying returns the settings that cover all of a scope, the most specific first.
+func (r *registriesD) applying(scope string) (found []registrySettings) {
 	for _, s := range slices.SortedFunc(maps.Keys(r.scopes), bySpecificity) {
-		if s == "" || s == scope || strings.HasPrefix(scope, s+"/") || strings.HasPrefix(scope, s+"@") || s[0] == '*' && strings.HasSuffix(host, s[1:]) {
+		if within(scope, s) {
 			found = append(found, r.scopes[s])
 		}
 	}
 	return found
 }
 
+// usesAttachments reports whether sigstore signatures are read for everything in a scope.
 func (r *registriesD) usesAttachments(scope string) bool {
+	for narrower, settings := range r.scopes {
+		if settings.Attachments != nil && !*settings.Attachments && narrower != "" && within(narrower, scope) {
+			return false
+		}
+	}
 	for _, settings := range r.applying(scope) {
 		if settings.Attachments != nil {
 			return *settings.Attachments

@@ -63,7 +63,7 @@ func (d Duration) Or(fallback time.Duration) (time.Duration, error) {
 	if days, ok := strings.CutSuffix(string(d), "d"); ok {
 		var n uint64
 		n, err = strconv.ParseUint(days, 10, 15)
-		value = time.Duration(n) * 24 * time.Hour //nolint:gosec // 15 bits
+		value = time.Duration(n) * 24 * time.Hour
 	}
 	if err != nil || value < 0 || value > 100*365*24*time.Hour {
 		return 0, fmt.Errorf("%q is not a duration; write one such as 30s, 5m, 24h or 7d", d)

@@ -37,6 +37,8 @@ type Entry struct {
 	Tag        string          `json:"tag,omitempty"`
 	Digest     digest.Digest   `json:"digest"`
 	Omitted    []digest.Digest `json:"omitted,omitempty"` // children whose blobs were left out on purpose
+	// Evidence is the blobs of its signatures, so that one which is lost on the way is missed.
+	Evidence []digest.Digest `json:"evidence,omitempty"`
 }
 
 // base is the earlier archive that this one builds on.
@@ -85,7 +87,7 @@ func NewPlan(parcels []*Parcel, since *Reader) (*Plan, error) {
 			name = parcel.Repository + ":" + parcel.Tag
 		}
 		list(parcel.Repository, name, parcel.Manifest.Descriptor())
-		p.contents.Images = append(p.contents.Images, Entry{parcel.Repository, parcel.Tag, parcel.Manifest.Digest, parcel.Omitted})
+		entry := Entry{Repository: parcel.Repository, Tag: parcel.Tag, Digest: parcel.Manifest.Digest, Omitted: parcel.Omitted}
 		p.Items = append(p.Items, parcel.Items()...)
 		for _, c := range parcel.Evidence {
 			for _, tagged := range c.Tagged {
@@ -96,7 +98,7 @@ func NewPlan(parcels []*Parcel, since *Reader) (*Plan, error) {
 			}
 			for _, h := range c.Holders() {
 				for _, blob := range h.Blobs() {
-					isEvidence[blob.Digest] = true
+					isEvidence[blob.Digest], entry.Evidence = true, append(entry.Evidence, blob.Digest)
 				}
 			}
 			if len(c.Detached) > 0 {
@@ -108,6 +110,9 @@ func NewPlan(parcels []*Parcel, since *Reader) (*Plan, error) {
 				p.Items = append(p.Items, wrapper, inline(ocispec.MediaTypeEmptyJSON, ocispec.DescriptorEmptyJSON.Data))
 			}
 		}
+		slices.Sort(entry.Evidence)
+		entry.Evidence = slices.Compact(entry.Evidence)
+		p.contents.Images = append(p.contents.Images, entry)
 	}
 	p.Items = Distinct(p.Items)
 	if since != nil {

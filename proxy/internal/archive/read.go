@@ -183,6 +183,16 @@ func (r *Reader) Base(d digest.Digest) string {
 	return fmt.Sprintf("%.200s (index %.19s)", r.contents.Base.Name, r.contents.Base.Index)
 }
 
+// CheckEvidence returns an error if a blob of the image's signatures is missing.
+func (r *Reader) CheckEvidence(entry Entry) error {
+	for _, d := range entry.Evidence {
+		if !r.carried(d) {
+			return r.MissingBlob(d)
+		}
+	}
+	return nil
+}
+
 func (r *Reader) carried(d digest.Digest) bool {
 	file, err := r.OpenBlob(d)
 	if err == nil {

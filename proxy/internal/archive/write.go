@@ -69,7 +69,7 @@ func (w *Writer) Write(plan *Plan, fill func(to *os.File, item int) error) error
 	if err := putJSON(ocispec.ImageIndexFile, plan.index); err != nil || w.tarFile == nil {
 		return err
 	}
-	if err := errors.Join(tar.NewWriter(w.tarFile).Close(), w.tarFile.Close()); err != nil {
+	if err := errors.Join(tar.NewWriter(w.tarFile).Close(), w.tarFile.Sync(), w.tarFile.Close()); err != nil {
 		return err
 	}
 	return os.Rename(w.tarFile.Name(), w.path)
@@ -103,7 +103,7 @@ func (w *Writer) putFile(name string, fill func(*os.File) error) error {
 		return err
 	}
 	defer os.Remove(file.Name())
-	if err := errors.Join(fill(file), file.Close()); err != nil {
+	if err := errors.Join(fill(file), file.Sync(), file.Close()); err != nil {
 		return err
 	}
 	return os.Rename(file.Name(), name)
