@@ -46,6 +46,8 @@ spec:
       containers:
         - name: sealgate
           image: registry.example.com/sealgate:v1 # built from the Dockerfile
+          env:
+            - {name: GOMEMLIMIT, value: 400MiB}
           envFrom:
             - secretRef: {name: sealgate-s3}
           ports:
