@@ -1,7 +1,6 @@
 package upstream
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -23,7 +22,10 @@ const (
 	straggler = time.Second
 )
 
-var errNoReferrersAPI = errors.New("no referrers API")
+var (
+	errNoReferrersAPI   = errors.New("no referrers API")
+	errTooManyReferrers = fmt.Errorf("%w: the referrers list is over the limit of %d pages or %d entries", signatures.ErrUnusable, maxReferrersPages, maxReferrers)
+)
 
 // Referrers lists the manifests whose subject is d. It asks the API and the fallback tag at once, which
 // saves a round trip on the many registries that lack the API. It may return a part with an error.
@@ -77,7 +79,7 @@ func (c *Client) referrersByAPI(ctx context.Context, path string, d digest.Diges
 	page := c.endpoint("v2", path, "referrers", d.String())
 	for n, size := 0, 0; page != ""; n++ {
 		if n == maxReferrersPages || len(listed) > maxReferrers {
-			return listed, fmt.Errorf("%w: the referrers list is over the limit of %d pages or %d entries", signatures.ErrUnusable, maxReferrersPages, maxReferrers)
+			return listed, errTooManyReferrers
 		}
 		response, err := c.send(ctx, request{http.MethodGet, path, page, http.Header{"Accept": {ocispec.MediaTypeImageIndex}}, true})
 		if unsupported(err) {
@@ -96,20 +98,38 @@ func (c *Client) referrersByAPI(ctx context.Context, path string, d digest.Diges
 		if size += len(data); size > maxReferrersSize {
 			return listed, overLimit("the referrers list", maxReferrersSize)
 		}
-		if !json.Valid(data) || !bytes.Contains(data, []byte(`"manifests"`)) && !bytes.Contains(data, []byte(`"schemaVersion"`)) {
+		// Counted before it is decoded: an empty entry takes far more memory than it does text.
+		var outline struct {
+			SchemaVersion int
+			Manifests     count
+		}
+		var index ocispec.Index
+		if err = json.Unmarshal(data, &outline); outline.Manifests.entries > maxReferrers {
+			return listed, errTooManyReferrers
+		}
+		if err != nil || outline.SchemaVersion != 2 && !outline.Manifests.given || json.Unmarshal(data, &index) != nil {
 			if n == 0 { // such as a web page with status 200
 				return nil, errNoReferrersAPI
 			}
 			return listed, fmt.Errorf("page %d of the referrers is malformed", n+1)
 		}
-		index, err := signatures.ParseManifest(data, digest.Canonical)
-		if err != nil {
-			return listed, fmt.Errorf("page %d of the referrers: %w", n+1, err)
-		}
-		listed = append(listed, index.Entries...)
+		listed = append(listed, index.Manifests...)
 		if page, err = c.nextPage(page, response); err != nil {
 			return listed, err
 		}
 	}
 	return listed, nil
+}
+
+// count is the length of a JSON array, or of all of them if its key is repeated.
+type count struct {
+	entries int
+	given   bool
+}
+
+func (c *count) UnmarshalJSON(array []byte) error {
+	var entries []struct{}
+	err := json.Unmarshal(array, &entries)
+	c.entries, c.given = c.entries+len(entries), true
+	return err
 }
