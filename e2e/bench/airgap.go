@@ -38,14 +38,29 @@ func (b *bench) pushLayers(tag string, count int, size int64) testkit.Image {
 	return image
 }
 
-// timed runs a command from a flushed disk, and returns its seconds and peak MiB.
+// timed runs a command from a flushed disk, and returns its seconds and peak MiB. The peak is sampled,
+// because the one that the kernel reports at exit includes this process's own from before the exec.
 func timed(args ...string) (seconds, peak float64) {
 	syscall.Sync()
+	var output strings.Builder
 	command, started := exec.Command(args[0], args[1:]...), time.Now()
-	if output, err := command.CombinedOutput(); err != nil {
-		panic(fmt.Sprintf("%v: %v\n%s", args, err, output))
+	command.Stdout, command.Stderr = &output, &output
+	testkit.Check(command.Start())
+	ended := make(chan error)
+	go func() { ended <- command.Wait() }()
+	for {
+		select {
+		case err := <-ended:
+			if err != nil {
+				panic(fmt.Sprintf("%v: %v\n%s", args, err, &output))
+			}
+			return time.Since(started).Seconds(), peak
+		case <-time.After(20 * time.Millisecond):
+			if status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", command.Process.Pid)); strings.Contains(string(status), "VmHWM") {
+				peak = max(peak, number(`VmHWM:\s+(\d+)`, status)/1024)
+			}
+		}
 	}
-	return time.Since(started).Seconds(), float64(command.ProcessState.SysUsage().(*syscall.Rusage).Maxrss) / 1024
 }
 
 func airGap(b *bench) {
