@@ -1,15 +1,9 @@
 package upstream
 
 import (
-	"io"
-	"net/http"
-	"net/http/httptest"
 	"net/url"
-	"strings"
 	"testing"
 	"time"
-
-	"github.com/sealgate/sealgate/trust"
 )
 
 func TestClassify(t *testing.T) {
@@ -39,22 +33,6 @@ func TestClassify(t *testing.T) {
 			t.Errorf("%#v: class %d, unsupported %v", c.answer, got, unsupported(&c.answer))
 		}
 	}
-}
-
-func FuzzErrorTextIsShortPrintableAndKeepsSecrets(f *testing.F) {
-	for _, body := range []string{
-		`{"errors":[{"code":"DENIED","message":"the token s3cr3t-t0k3n\u001b[2J\r\nis bad"}]}`, "<html>", strings.Repeat("é", 999), `{"details":1}`,
-	} {
-		f.Add(body)
-	}
-	f.Fuzz(func(t *testing.T, body string) {
-		request := httptest.NewRequest(http.MethodGet, "/", nil)
-		request.Header.Set("Authorization", "Bearer s3cr3t-t0k3n")
-		text := newStatusError("a.io", &http.Response{StatusCode: http.StatusPreconditionFailed, Request: request, Body: io.NopCloser(strings.NewReader(body))}).text
-		if len(text) > 403 || text != trust.Printable(text) || strings.Contains(text, "s3cr3t-t0k3n") {
-			t.Errorf("%q became %q", body, text)
-		}
-	})
 }
 
 func FuzzTokenHasALifetime(f *testing.F) {

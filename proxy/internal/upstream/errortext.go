@@ -5,26 +5,43 @@ import (
 	"encoding/json"
 	"io"
 	"net/http"
-	"net/url"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
+	"unicode/utf8"
+
+	"github.com/distribution/distribution/v3/registry/api/errcode"
 
 	"github.com/sealgate/sealgate/trust"
 )
 
-// newStatusError reads and closes a response.
-func newStatusError(who string, response *http.Response) *StatusError {
-	const bodyLimit = 256 << 10                                     // a scanner may list all its findings after the message
-	body, _ := io.ReadAll(io.LimitReader(response.Body, bodyLimit)) // the status is the answer
+// In bytes.
+const (
+	bodyLimit = 256 << 10 // a scanner may list all its findings after the message
+	textLimit = 400
+	codeLimit = 64
+)
+
+// newStatusError reads and closes a response. Login is the one that the request was made for: a registry that
+// is sent only a token can still repeat the name that the token was issued to.
+func newStatusError(who string, response *http.Response, login Credential) *StatusError {
+	body, err := io.ReadAll(io.LimitReader(response.Body, bodyLimit))
 	response.Body.Close()
 	e := &StatusError{
 		Who: who, Status: response.StatusCode, RetryAfter: retryAfter(response.Header.Get("Retry-After")),
 		challenged: response.Header.Get("WWW-Authenticate") != "", sent: proofIn(response.Request),
 	}
-	e.code, e.text = readErrorBody(body)
-	e.text = excerpt(withoutSecrets(e.text, response.Request))
+	// A body that was cut can end in half a secret, which nothing would recognise. The status is the answer.
+	if isCut := err != nil || len(body) == bodyLimit; isCut || len(body) == 0 {
+		return e
+	}
+	code, text := readErrorBody(body)
+	hidden := secretsOf(response.Request, login)
+	e.code, e.text = excerpt(code, codeLimit, hidden), excerpt(text, textLimit, hidden)
+	if known := errcode.ParseErrorCode(code).String(); known == code { // a user's name does not change its meaning
+		e.code = known
+	}
 	return e
 }
 
@@ -60,30 +77,20 @@ func readErrorBody(untrusted []byte) (code, text string) {
 	return code, strings.Join(slices.DeleteFunc(messages, func(m string) bool { return m == "" }), "; ")
 }
 
-// withoutSecrets removes what an error may repeat of the request's credentials or signed URL.
-func withoutSecrets(text string, request *http.Request) string {
-	_, token, _ := strings.Cut(request.Header.Get("Authorization"), " ")
-	_, password, _ := request.BasicAuth()
-	secrets := []string{token, password, request.URL.RawQuery}
-	if request.Header.Get("Content-Type") == formType && request.GetBody != nil {
-		if body, err := request.GetBody(); err == nil {
-			form, _ := io.ReadAll(body) // it is in memory
-			values, _ := url.ParseQuery(string(form))
-			secrets = append(secrets, values.Get("refresh_token"))
-		}
+// excerpt returns what may be shown of an upstream's words, as a copy. The order matters: cleaning can join the
+// halves of a secret, and cutting can leave half of one.
+func excerpt(untrusted string, limit int, hidden secrets) string {
+	text := hidden.hide(clean(untrusted))
+	if len(text) > limit {
+		text = strings.ToValidUTF8(text[:limit], "") + ellipsis
 	}
-	for _, secret := range secrets {
-		if len(secret) >= 4 { // anything shorter would garble the text, and is no secret
-			text = strings.ReplaceAll(text, secret, "...")
-		}
+	if hidden.areIn(text) { // an ellipsis has completed one
+		return ""
 	}
-	return text
+	return strings.Clone(text)
 }
 
-func excerpt(text string) string {
-	const limit = 400
-	if len(text) > limit {
-		text = text[:limit] + "..."
-	}
-	return trust.Printable(strings.Clone(strings.ToValidUTF8(text, "")))
+// clean drops invalid UTF-8, also where the JSON decoder has replaced it, and makes the rest printable.
+func clean(text string) string {
+	return trust.Printable(strings.ReplaceAll(strings.ToValidUTF8(text, ""), string(utf8.RuneError), ""))
 }

@@ -168,7 +168,7 @@ func (c *Client) refusal(who string, response *http.Response) *StatusError {
 }
 
 func (c *Client) statusError(who string, response *http.Response) *StatusError {
-	answer := newStatusError(who, response)
+	answer := newStatusError(who, response, c.client(response.Request.Context()).Credential)
 	answer.clientsLogin = c.FromClient
 	return answer
 }
