@@ -4,13 +4,11 @@ import (
 	"crypto/x509"
 	"net"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/sealgate/sealgate/config/internal/file"
 	"github.com/sealgate/sealgate/proxy"
-	"github.com/sealgate/sealgate/trust"
 )
 
 func (b *builder) forwardProxy(f *file.File) {
@@ -35,22 +33,15 @@ func (b *builder) forwardProxy(f *file.File) {
 }
 
 func (b *builder) checkTunnel(at *string) {
-	host, port, err := net.SplitHostPort(*at)
+	withheld, err := b.config.Proxy.NeverTunnelled(*at)
 	if err != nil {
-		host, port = *at, "443"
+		b.fail(at, "%v", err)
+		return
 	}
-	host = strings.ToLower(host)
-	number, err := strconv.ParseUint(port, 10, 16)
-	isHost := net.ParseIP(host) != nil || (hostSyntax.MatchString(strings.TrimPrefix(host, "*.")) && !strings.Contains(host, ":"))
-	isUpstream := func(u proxy.Upstream) bool {
-		return u.Name != "*" && (covers(u.Name, trust.Registry(host)) || u.Name == *at)
+	for _, host := range withheld {
+		b.warn(at, "%s is an upstream's host, and is never tunnelled", host)
 	}
-	switch {
-	case err != nil, number == 0, !isHost:
-		b.fail(at, "%q is not a host or *.suffix, with an optional port", *at)
-	case slices.ContainsFunc(b.config.Proxy.Upstreams, isUpstream):
-		b.warn(at, "%s is an upstream's host, and is never tunnelled", *at)
-	default:
+	if len(withheld) == 0 || isPattern(*at) { // the rest of a pattern is still tunnelled
 		b.needsNetwork(at, "the tunnel needs %s", *at)
 	}
 }

@@ -73,6 +73,22 @@ func TestTheCAsExpiryIsNoticed(t *testing.T) {
 	}
 }
 
+func TestATunnelIsWarnedOfWhereItIsNotOpened(t *testing.T) {
+	f := newFolder(t)
+	const upstreams = "[{name: 'a.io:5000'}, {name: docker.io}, {name: c.io, url: 'http://mirror.io'}, {name: '*'}]"
+	f.createCA(upstreams)
+	for entry, host := range map[string]string{
+		"a.io:22": "a.io", "b.a.io:5000": "", "mirror.io:80": "mirror.io", "mirror.io": "",
+		"*.docker.com": "registry.hub.docker.com", "hub.docker.com": "",
+	} {
+		forward := fmt.Sprintf("forwardProxy: {ca: {cert: ca.crt, key: ca.key}, tunnel: %q}\n", entry)
+		got := strings.Join(testkit.Must(f.load(anyRule+forward+"upstreams: "+upstreams)).Warnings, "\n")
+		if warns := strings.Contains(got, host+" is an upstream's host"); warns != (host != "") {
+			t.Errorf("%s: %q", entry, got)
+		}
+	}
+}
+
 func TestWhatCannotWorkWithClientsLoginsOrPatterns(t *testing.T) {
 	f := newFolder(t)
 	f.createCA("[{name: '*'}]")

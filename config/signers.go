@@ -116,7 +116,7 @@ func (b *builder) cosign(name string, in *file.Cosign) (signatures.Verifier, err
 }
 
 func (b *builder) hasUpstream(name string) bool {
-	return slices.ContainsFunc(b.config.Proxy.Upstreams, func(u proxy.Upstream) bool { return covers(u.Name, name) })
+	return slices.ContainsFunc(b.config.Proxy.Upstreams, func(u proxy.Upstream) bool { return u.Serves(name) })
 }
 
 // extensions takes the names from sigstore-go, so that a new extension there needs no change here.

@@ -68,14 +68,6 @@ func (b *builder) upstreams(f *file.File) {
 
 func isPattern(name string) bool { return name == "*" || strings.HasPrefix(name, "*.") }
 
-// covers reports whether an upstream of this name is for the host.
-func covers(name, host string) bool {
-	if isPattern(name) {
-		return strings.HasSuffix(host, name[1:]) && strings.Contains(host, ".") && !strings.Contains(host, ":")
-	}
-	return name == host
-}
-
 func (b *builder) checkPattern(in *file.Upstream) {
 	suffix := strings.TrimPrefix(in.Name, "*.")
 	hasCredential := in.Auth != nil && *in.Auth != (file.UpstreamAuth{FromClient: true})

@@ -5,7 +5,6 @@ import (
 	"crypto/x509"
 	"fmt"
 	"net/http"
-	"slices"
 	"strings"
 
 	"github.com/distribution/distribution/v3/registry/api/errcode"
@@ -20,8 +19,7 @@ type forwardProxy struct {
 	authority *forward.Authority
 	own       *x509.Certificate
 	names     *names.Resolver
-	tunnels   []forward.Target
-	reachedAt []forward.Target // the upstreams' URLs
+	tunnelled *forward.List
 }
 
 func newForwardProxy(options Options, resolver *names.Resolver) (*forwardProxy, error) {
@@ -32,40 +30,16 @@ func newForwardProxy(options Options, resolver *names.Resolver) (*forwardProxy, 
 	if err != nil {
 		return nil, err
 	}
-	f := &forwardProxy{authority: authority, own: options.Forward.Own, names: resolver}
-	for _, text := range options.Forward.Tunnel {
-		pattern, err := forward.ParsePattern(text)
-		if err != nil {
-			return nil, err
-		}
-		f.tunnels = append(f.tunnels, pattern)
+	tunnelled, err := tunnelList(options.Upstreams, options.Forward.Tunnel...)
+	if err != nil {
+		return nil, err
 	}
-	for _, u := range options.Upstreams {
-		if u.URL == nil {
-			continue
-		}
-		host := u.URL.Host
-		if u.URL.Scheme == "http" && u.URL.Port() == "" {
-			host += ":80"
-		}
-		if at, err := forward.ParseTarget(host); err == nil {
-			f.reachedAt = append(f.reachedAt, at)
-		}
-	}
-	return f, nil
+	return &forwardProxy{authority: authority, own: options.Forward.Own, names: resolver, tunnelled: tunnelled}, nil
 }
 
-// relays reports whether a target is tunnelled. An upstream's host never is, on any port; one that only *
-// stands for is no upstream's if the list names it.
+// relays reports whether a target is tunnelled.
 func (f *forwardProxy) relays(target forward.Target) bool {
-	for _, address := range []string{target.String(), target.Host} {
-		host, known := f.names.Host(address)
-		if configured, _ := f.names.Configured(host); known && configured != names.Any {
-			return false
-		}
-	}
-	isListed := slices.ContainsFunc(f.tunnels, func(pattern forward.Target) bool { return pattern.Covers(target) })
-	return isListed && !slices.Contains(f.reachedAt, target)
+	return f != nil && f.tunnelled.Relays(target)
 }
 
 // intercepts reports whether a TLS server name is an upstream's.

@@ -8,6 +8,8 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+
+	"github.com/sealgate/sealgate/proxy/internal/names"
 )
 
 // Target is a host and a port, in one spelling. For a tunnel, the host may be *.suffix.
@@ -31,14 +33,16 @@ func ParseTarget(text string) (Target, error) {
 	case notIP == nil:
 		host = ip.Unmap().String()
 	}
-	return Target{Host: host, Port: strconv.FormatUint(number, 10)}, nil
+	// The host is copied, since a connection keeps it, and it may be part of a long request line.
+	return Target{Host: strings.Clone(host), Port: strconv.FormatUint(number, 10)}, nil
 }
 
 // ParsePattern is ParseTarget for a host that may start with "*.".
 func ParsePattern(text string) (Target, error) {
 	suffix, isPattern := strings.CutPrefix(text, "*.")
 	t, err := ParseTarget(suffix)
-	if err != nil {
+	isAddressPattern := isPattern && net.ParseIP(t.Host) != nil
+	if err != nil || isAddressPattern {
 		return t, fmt.Errorf("%.100q is not a host or *.suffix, with an optional port", text)
 	}
 	if isPattern {
@@ -49,10 +53,8 @@ func ParsePattern(text string) (Target, error) {
 
 func (t Target) String() string { return net.JoinHostPort(t.Host, t.Port) }
 
-// Covers reports whether t, as a pattern, names the other.
+// Covers reports whether t, as a pattern, names the other. If either has no port, only the hosts count.
 func (t Target) Covers(other Target) bool {
-	if suffix, isPattern := strings.CutPrefix(t.Host, "*"); isPattern {
-		return t.Port == other.Port && strings.HasSuffix(other.Host, suffix) && net.ParseIP(other.Host) == nil
-	}
-	return t == other
+	sharesPort := t.Port == other.Port || t.Port == "" || other.Port == ""
+	return sharesPort && names.Matches(t.Host, other.Host)
 }

@@ -1,6 +1,7 @@
 package names
 
 import (
+	"net"
 	"regexp"
 	"strings"
 
@@ -15,6 +16,36 @@ const hubWebName = "registry.hub.docker.com"
 
 // IsPattern reports whether an upstream's name is * or *.suffix.
 func IsPattern(name string) bool { return name == Any || strings.HasPrefix(name, "*.") }
+
+// Matches reports whether a pattern stands for a host, or for all that a narrower pattern does. It is the one
+// matcher of hosts, for upstreams and tunnels alike. A wildcard stands for no IP address, and *.a.io not for a.io.
+func Matches(pattern, host string) bool {
+	if !IsPattern(pattern) {
+		return pattern == host
+	}
+	return strings.HasSuffix(host, pattern[1:]) && net.ParseIP(host) == nil
+}
+
+// IsFor reports whether the upstream with this name serves a registry, named as rules name it. A pattern serves
+// only DNS names, with no port.
+func IsFor(upstream, registry string) bool {
+	if !Matches(upstream, registry) {
+		return false
+	}
+	if IsPattern(upstream) {
+		return len(registry) <= 253 && registry != hubWebName && dnsName.MatchString(registry)
+	}
+	return true
+}
+
+// Hostnames returns the hosts, or the pattern, by which the upstream with this name can be asked for on some port.
+func Hostnames(upstream string) []string {
+	host, _, _ := cutPort(upstream)
+	if host != Any && Matches(host, "docker.io") {
+		return []string{host, "index.docker.io", "registry-1.docker.io", hubWebName}
+	}
+	return []string{host}
+}
 
 // dnsName has two labels or more, and ends in one that no IP address could.
 var dnsName = regexp.MustCompile(`^([a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?\.)+[a-z]([a-z0-9-]{0,61}[a-z0-9])?$`)
@@ -54,8 +85,8 @@ func (n *Resolver) Configured(host string) (name string, known bool) {
 		return host, true
 	}
 	for _, pattern := range n.patterns {
-		if strings.HasSuffix(host, pattern[1:]) {
-			return pattern, len(host) <= 253 && host != hubWebName && dnsName.MatchString(host)
+		if IsFor(pattern, host) {
+			return pattern, true
 		}
 	}
 	return "", false

@@ -23,3 +23,18 @@ func TestAnExactNameWinsAndThenTheLongestPattern(t *testing.T) {
 		}
 	}
 }
+
+func TestAnUpstreamIsForItsOwnNameOrTheDNSNamesInItsPattern(t *testing.T) {
+	for _, c := range []struct {
+		upstream, registry string
+		want               bool
+	}{
+		{"a.io", "a.io", true}, {"a.io", "b.a.io", false}, {"a.io", "a.io:5000", false}, {"a.io:5000", "a.io", false},
+		{"*.a.io", "b.a.io", true}, {"*.a.io", "a.io", false}, {"*.a.io", "ba.io", false}, {"*.a.io", "_.a.io", false},
+		{Any, "a.io", true}, {Any, "a.io:5000", false}, {Any, "127.0.0.1", false}, {Any, hubWebName, false},
+	} {
+		if IsFor(c.upstream, c.registry) != c.want {
+			t.Errorf("is %s for %s? Want %v", c.upstream, c.registry, c.want)
+		}
+	}
+}
