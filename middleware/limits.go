@@ -14,7 +14,7 @@ import (
 // Limits keep slow and idle clients from exhausting a server.
 type Limits struct {
 	// Connections is how many may be open. At the limit, a new one takes the place of the one that has
-	// been idle or stalled the longest, and waits only if all are busy.
+	// been idle or stalled the longest, be it in a response, an upload or a tunnel. It waits only if all are busy.
 	Connections int
 	// Stall is how long a client may take no byte of a response. The default is one minute.
 	Stall time.Duration
@@ -27,11 +27,8 @@ func (limits Limits) Apply(server *http.Server, inner net.Listener) net.Listener
 	}
 	server.ReadTimeout, server.IdleTimeout, server.MaxHeaderBytes = 15*time.Second, 2*time.Minute, 32<<10
 	server.ConnState = func(c net.Conn, state http.ConnState) {
-		c = innermost(c)
-		if c, ok := c.(*limitedConn); ok && state == http.StateIdle {
-			c.waiting.Store(int64(time.Since(epoch)))
-		} else if ok && state == http.StateActive {
-			c.waiting.Store(0)
+		if c, ok := innermost(c).(*limitedConn); ok {
+			c.enter(state)
 		}
 	}
 	return &limitedListener{Listener: inner, limits: limits, open: map[*limitedConn]struct{}{}}
@@ -47,9 +44,6 @@ func innermost(c net.Conn) net.Conn {
 		c = wrapper.NetConn()
 	}
 }
-
-// epoch lets a connection keep monotonic times in atomic integers.
-var epoch = time.Now().Add(-time.Nanosecond)
 
 type limitedListener struct {
 	net.Listener
@@ -98,13 +92,7 @@ func (l *limitedListener) admit(c *limitedConn) (admitted bool, victim *limitedC
 	}
 	var longest time.Duration
 	for other := range l.open {
-		var over time.Duration
-		if since := other.waiting.Load(); since != 0 {
-			over = now - time.Duration(since) - 250*time.Millisecond
-		} else if since := other.writing.Load(); since != 0 {
-			over = now - time.Duration(since) - 2*stallCheck
-		}
-		if over > longest {
+		if over := other.overdue(now); over > longest {
 			victim, longest = other, over
 		}
 	}
@@ -116,9 +104,8 @@ const stallCheck = 2 * time.Second
 
 type limitedConn struct {
 	net.Conn
+	activity
 	listener *limitedListener
-	waiting  atomic.Int64 // since when it has owed a request; 0 during one
-	writing  atomic.Int64 // since when a write has made no progress; 0 between writes
 	armed    atomic.Int64 // when the write deadline was last moved
 }
 
@@ -145,16 +132,19 @@ func (c *limitedConn) SetDeadline(t time.Time) error { return c.SetReadDeadline(
 
 // send calls write until that is done, or has made no progress for the stall limit.
 func (c *limitedConn) send(write func() (int64, error)) (total int64, err error) {
-	defer c.writing.Store(0)
+	c.advance()
+	c.writing.Store(true)
+	defer c.writing.Store(false)
 	check := min(stallCheck, c.listener.limits.Stall)
 	for progress := time.Since(epoch); ; {
-		c.writing.Store(int64(progress))
 		if now := time.Since(epoch); total > 0 || err != nil || c.armed.Load() == 0 || now-time.Duration(c.armed.Load()) > check/2 { // moving a timer is not free
 			c.armed.Store(int64(now))
 			_ = c.Conn.SetWriteDeadline(epoch.Add(now + check)) // fails only if closed, as the write then will
 		}
 		var n int64
-		n, err = write()
+		if n, err = write(); n > 0 {
+			c.advance()
+		}
 		if total += n; !errors.Is(err, os.ErrDeadlineExceeded) {
 			return total, err
 		}
