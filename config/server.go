@@ -100,7 +100,10 @@ func (b *builder) checkClientLogins(f *file.File) {
 
 func (b *builder) auth(f *file.File) {
 	in, before := f.Auth, len(b.problems)
-	options := middleware.AuthOptions{Groups: map[string][]string{}, CertificateFirst: slices.ContainsFunc(f.Upstreams, usesClientLogins)}
+	options := middleware.AuthOptions{
+		Groups: map[string][]string{}, ForwardProxy: f.ForwardProxy != nil,
+		CertificateFirst: slices.ContainsFunc(f.Upstreams, usesClientLogins),
+	}
 	if f.AllowAnonymous {
 		b.fail(&f.AllowAnonymous, "allowAnonymous has no meaning beside auth; remove one")
 	}

@@ -35,6 +35,9 @@ type AuthOptions struct {
 	// CertificateFirst identifies a client by its certificate even if it sends a password, and leaves that for
 	// an upstream that uses its clients' logins.
 	CertificateFirst bool
+	// ForwardProxy says that the proxy has [proxy.Options.Forward]. A request for an absolute URL is then meant for a
+	// proxy, and logs in as a CONNECT does.
+	ForwardProxy bool
 }
 
 // Who names users and groups. A * in a name matches any text.
@@ -67,7 +70,16 @@ type identity struct {
 	expires time.Time
 }
 
-const rememberFor = 15 * time.Minute
+const (
+	rememberFor   = 15 * time.Minute
+	maxRemembered = 10_000
+	usualName     = 256 // bytes
+)
+
+// weight counts a long name as several logins. An issuer or a CA may let its users choose theirs.
+func weight(_ [sha256.Size]byte, client *identity) uint32 {
+	return uint32(1 + len(client.name)/usualName) //nolint:gosec // a name fits in a header or a certificate
+}
 
 var (
 	errNoCredentials = errors.New("log in to pull from this registry")
@@ -80,7 +92,7 @@ var (
 func NewAuthenticator(options AuthOptions) (*Authenticator, error) {
 	a := &Authenticator{
 		options: options, salt: rand.Text(), failures: newFailures(),
-		remembered: otter.Must(&otter.Options[[sha256.Size]byte, *identity]{MaximumSize: 10_000}),
+		remembered: otter.Must(&otter.Options[[sha256.Size]byte, *identity]{MaximumWeight: maxRemembered, Weigher: weight}),
 	}
 	var err error
 	if a.passwords, err = parseHtpasswd(options.Htpasswd); err != nil {
@@ -111,8 +123,8 @@ func (a *Authenticator) Wrap(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		shown := a.claimOf(r)
 		client, err := a.identify(r.Context(), shown)
-		if err == nil && r.Method == http.MethodConnect && !client.all && len(client.images) == 0 {
-			err = fmt.Errorf("user %s has no access to anything", client.name) // a tunnel has no repository to check
+		if err == nil && r.Method == http.MethodConnect {
+			err = client.mayConnect()
 		}
 		rec, _ := w.(*recorder)
 		if err != nil {
@@ -174,32 +186,54 @@ func challenge(w http.ResponseWriter, to claim, err error) (status int) {
 }
 
 func (a *Authenticator) identify(ctx context.Context, shown claim) (*identity, error) {
-	credential := shown.header
-	check := func() (*identity, error) { return a.checkPassword(ctx, shown) }
-	if credential == "" {
-		if len(shown.chain) == 0 {
-			return nil, errNoCredentials
-		}
-		// A header cannot hold a NUL, so it cannot pose as a certificate.
-		credential = "\x00" + string(shown.chain[0].Raw)
-		check = func() (*identity, error) { return a.checkCertificate(shown.chain) }
+	if shown.isEmpty() {
+		return nil, errNoCredentials
 	}
-	key := sha256.Sum256([]byte(a.salt + credential))
-	if client, ok := a.remembered.GetIfPresent(key); ok && time.Now().Before(client.expires) {
+	key := a.keyOf(shown)
+	if client := a.recall(key); client != nil {
 		return client, nil
 	}
 	user, _, _ := shown.basic()
 	client, err, _ := a.checking.Do(string(key[:]), func() (any, error) {
-		client, err := a.failures.attempt(hostOf(shown.address), user, check)
-		if err == nil {
-			a.remembered.Set(key, client)
-		}
-		return client, err
+		return a.failures.attempt(hostOf(shown.address), user, func() (*identity, error) { return a.check(ctx, shown) })
 	})
 	if err != nil {
 		return nil, err
 	}
 	return client.(*identity), nil
+}
+
+// keyOf returns a salted hash of the credential in a claim.
+func (a *Authenticator) keyOf(shown claim) [sha256.Size]byte {
+	credential := shown.header
+	if credential == "" && len(shown.chain) > 0 {
+		credential = "\x00" + string(shown.chain[0].Raw) // a header cannot hold a NUL, so it cannot pose as this
+	}
+	return sha256.Sum256([]byte(a.salt + credential))
+}
+
+// recall returns the client that a credential was lately found to be, or nil.
+func (a *Authenticator) recall(key [sha256.Size]byte) *identity {
+	if client, ok := a.remembered.GetIfPresent(key); ok && time.Now().Before(client.expires) {
+		return client
+	}
+	return nil
+}
+
+// check verifies a claim, and remembers it if it is good.
+func (a *Authenticator) check(ctx context.Context, shown claim) (client *identity, err error) {
+	switch {
+	case shown.isEmpty():
+		return nil, errNoCredentials
+	case shown.header != "":
+		client, err = a.checkPassword(ctx, shown)
+	default:
+		client, err = a.checkCertificate(shown.chain)
+	}
+	if err == nil {
+		a.remembered.Set(a.keyOf(shown), client)
+	}
+	return client, err
 }
 
 func (a *Authenticator) checkPassword(ctx context.Context, shown claim) (*identity, error) {
@@ -251,6 +285,7 @@ func (a *Authenticator) grant(name string, groups []string, expires time.Time) *
 		}
 	}
 	includes := func(who Who) bool { return anyMatch(who.Users, name) || anyMatch(who.Groups, groups...) }
+	name = strings.Clone(name) // a user's name is one string with its password
 	client := &identity{name: name, all: len(a.options.Access) == 0, admin: includes(a.options.Admins), expires: expires}
 	if limit := time.Now().Add(rememberFor); limit.Before(expires) {
 		client.expires = limit

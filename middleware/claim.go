@@ -16,7 +16,7 @@ type claim struct {
 	header  string              // a password or a token, or ""
 	chain   []*x509.Certificate // of a client certificate, which counts if there is no header
 	address string
-	// toProxy says that it was shown in a CONNECT, and isEarlier that this request came through that.
+	// toProxy says that it was shown to a forward proxy, and isEarlier that this request came through that CONNECT.
 	toProxy, isEarlier bool
 }
 
@@ -27,7 +27,9 @@ func (a *Authenticator) claimOf(r *http.Request) claim {
 	if connect := proxy.ConnectRequest(r); connect != nil {
 		r, c.isEarlier = connect, true
 	}
-	if c.toProxy = r.Method == http.MethodConnect; c.toProxy {
+	// A client that asks a proxy for plain HTTP would answer a 401 with the registry's password, in the clear.
+	isPlainHTTP := a.options.ForwardProxy && r.URL.IsAbs()
+	if c.toProxy = r.Method == http.MethodConnect || isPlainHTTP; c.toProxy {
 		c.header = r.Header.Get("Proxy-Authorization")
 	} else {
 		c.header = r.Header.Get("Authorization")
@@ -41,6 +43,8 @@ func (a *Authenticator) claimOf(r *http.Request) claim {
 	}
 	return c
 }
+
+func (c claim) isEmpty() bool { return c.header == "" && len(c.chain) == 0 }
 
 func (c claim) basic() (user, password string, ok bool) {
 	return (&http.Request{Header: http.Header{"Authorization": {c.header}}}).BasicAuth()

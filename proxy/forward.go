@@ -60,7 +60,7 @@ func (p *Proxy) GetCertificate(hello *tls.ClientHelloInfo) (*tls.Certificate, er
 }
 
 // ConnectRequest returns the CONNECT that a request came through, or nil. Middleware finds the client's
-// Proxy-Authorization and certificate there.
+// address, certificate, Proxy-Authorization and the last 1 KiB of X-Forwarded-For there. No other header is kept.
 func ConnectRequest(r *http.Request) *http.Request {
 	if origin := forward.OriginOf(r); origin != nil {
 		return origin.Request
@@ -86,15 +86,6 @@ func (x *exchange) serveConnect() error {
 		return err
 	}
 	return forward.Intercept(x.w, x.r, target, certificate)
-}
-
-func (x *exchange) tunnel(target forward.Target) error {
-	x.event.Repository = target.String()
-	relay, err := forward.Tunnel(x.w, x.r, target)
-	if err == nil {
-		x.cache.Runner.Go(relay)
-	}
-	return err
 }
 
 // refuseRegistry records a request for a registry that no upstream is for as the refusal that it is.

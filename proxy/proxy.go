@@ -15,6 +15,7 @@ import (
 	"github.com/sealgate/sealgate/proxy/internal/access"
 	"github.com/sealgate/sealgate/proxy/internal/cache"
 	"github.com/sealgate/sealgate/proxy/internal/flight"
+	"github.com/sealgate/sealgate/proxy/internal/forward"
 	"github.com/sealgate/sealgate/proxy/internal/gate"
 	"github.com/sealgate/sealgate/proxy/internal/names"
 	"github.com/sealgate/sealgate/proxy/internal/status"
@@ -34,6 +35,7 @@ var ErrInvalidName = names.ErrInvalid
 type Proxy struct {
 	store     *store.Store
 	runner    *flight.Runner
+	tunnels   *forward.Tunnels
 	log       *slog.Logger
 	decisions *status.Recent
 	clock     *clock
@@ -52,6 +54,7 @@ type generation struct {
 	gate    *gate.Gate
 	access  *access.Checker
 	forward *forwardProxy // nil unless it is on
+	tunnels *forward.Tunnels
 
 	fromClient  []string // the names of the upstreams that use their clients' logins
 	takesPushes bool
@@ -66,6 +69,7 @@ func New(options Options) (*Proxy, error) {
 		runner: flight.NewRunner(), decisions: status.NewRecent(), clock: &clock{now: time.Now}, grants: access.NewGrants(),
 		log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)),
 	}
+	p.tunnels = forward.NewTunnels(p.relays)
 	where := store.Options{Dir: options.Cache.Dir, MaxSize: cmp.Or(options.Cache.MaxSize, math.MaxInt64), Log: p.log}
 	if b := options.Cache.Bucket; b != nil {
 		where.Bucket = &store.BucketOptions{Bucket: b.Name, Region: b.Region, Endpoint: b.Endpoint, Prefix: b.Prefix}
@@ -81,7 +85,8 @@ func New(options Options) (*Proxy, error) {
 }
 
 // Reload puts new options in force at once and forgets every verdict. Requests in progress finish under
-// the old ones. The cache's folder and bucket, and the log, stay as they were.
+// the old ones, but a tunnel that the new ones would not open is closed. The cache's folder and bucket, and the
+// log, stay as they were.
 func (p *Proxy) Reload(options Options) error {
 	g, err := p.newGeneration(options)
 	if err != nil {
@@ -93,6 +98,7 @@ func (p *Proxy) Reload(options Options) error {
 	}
 	if old := p.current.Swap(g); old != nil {
 		old.closeIdle()
+		p.tunnels.CloseUnlisted()
 	}
 	return nil
 }
@@ -101,7 +107,7 @@ func (p *Proxy) newGeneration(options Options) (g *generation, err error) {
 	if options.Policy == nil {
 		return nil, errors.New("no policy is given")
 	}
-	g = &generation{options: options}
+	g = &generation{options: options, tunnels: p.tunnels}
 	var named []names.Upstream
 	remotes := map[string]*cache.Remote{}
 	for _, u := range options.Upstreams {

@@ -1,7 +1,7 @@
 package forward
 
 import (
-	"bufio"
+	"bytes"
 	"crypto/tls"
 	"errors"
 	"io"
@@ -10,34 +10,10 @@ import (
 	"time"
 )
 
-// Origin is the CONNECT that a connection began with.
-type Origin struct {
-	Target  Target
-	Request *http.Request
-}
-
-// OriginOf returns the CONNECT that a request came through, or nil.
-func OriginOf(r *http.Request) *Origin {
-	if r.TLS == nil {
-		return nil
-	}
-	if address, ok := r.Context().Value(http.LocalAddrContextKey).(*originAddr); ok {
-		return &address.Origin
-	}
-	return nil
-}
-
-// originAddr carries an origin to the requests of its connection. net/http gives each request the local
-// address, and offers no other way to a server that has already been set up.
-type originAddr struct {
-	net.Addr
-	Origin
-}
-
 // taken is a connection that net/http has let go of, with what it had read ahead.
 type taken struct {
 	net.Conn
-	ahead *bufio.Reader
+	ahead []byte
 	local net.Addr
 }
 
@@ -51,12 +27,16 @@ func take(w http.ResponseWriter) (*taken, error) {
 	if _, err := io.WriteString(conn, "HTTP/1.1 200 Connection established\r\n\r\n"); err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}
-	return &taken{Conn: conn, ahead: buffers.Reader, local: conn.LocalAddr()}, nil
+	// The reader is not kept, since it can lead back to the request. Peeking at what it has cannot fail.
+	ahead, _ := buffers.Peek(buffers.Reader.Buffered())
+	return &taken{Conn: conn, ahead: bytes.Clone(ahead), local: conn.LocalAddr()}, nil
 }
 
 func (t *taken) Read(p []byte) (int, error) {
-	if t.ahead.Buffered() > 0 {
-		return t.ahead.Read(p)
+	if len(t.ahead) > 0 {
+		n := copy(p, t.ahead)
+		t.ahead = t.ahead[n:]
+		return n, nil
 	}
 	return t.Conn.Read(p)
 }
@@ -77,7 +57,7 @@ func Intercept(w http.ResponseWriter, r *http.Request, target Target, certificat
 	if err != nil {
 		return err
 	}
-	conn.local = &originAddr{Addr: conn.local, Origin: Origin{Target: target, Request: r}}
+	conn.local = &originAddr{Addr: conn.local, Origin: newOrigin(r, target)}
 	// HTTP/2 is not offered: it has no status line, where containerd shows the reason for a refusal.
 	settings := &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"}, Certificates: []tls.Certificate{*certificate}}
 	listener := &oneConn{conn: tls.Server(conn, settings), address: conn.local}

@@ -2,61 +2,94 @@ package forward
 
 import (
 	"context"
-	"fmt"
 	"io"
 	"net"
-	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
-// idleLimit is how long a tunnel may carry no byte in either direction.
-const idleLimit = 5 * time.Minute
+const (
+	// idleLimit is how long a tunnel may carry no byte in either direction.
+	idleLimit = 5 * time.Minute
+	// pause is how long a tunnel that is in use may be silent, between a request and its answer.
+	pause = 4 * time.Second
+)
 
-// Tunnel dials the target and answers the CONNECT. The work that it returns relays both ways until either
-// side is done, or its context ends.
-func Tunnel(w http.ResponseWriter, r *http.Request, target Target) (relay func(context.Context), err error) {
-	far, err := (&net.Dialer{Timeout: 10 * time.Second}).DialContext(r.Context(), "tcp", target.String())
-	if err != nil {
-		return nil, fmt.Errorf("cannot reach %s: %w", target, err)
-	}
-	near, err := take(w)
-	if err != nil {
-		far.Close()
-		return nil, err
-	}
-	return func(ctx context.Context) {
-		end := func() {
-			near.Close()
-			far.Close()
-		}
-		defer end()
-		defer context.AfterFunc(ctx, end)()
-		idle := time.AfterFunc(idleLimit, end)
-		defer idle.Stop()
-		var directions sync.WaitGroup
-		directions.Go(func() { pass(far, active{Reader: near, idle: idle}, end) })
-		directions.Go(func() { pass(near.Conn, active{Reader: far, idle: idle}, end) })
-		directions.Wait()
-	}, nil
+// tunnel relays between a client and a target.
+type tunnel struct {
+	Origin
+	opened  time.Time
+	closing chan struct{}
+	close   func() // may be called at any time, and more than once
+
+	lastByte atomic.Int64 // as a time since opened
+	writes   atomic.Int32 // in progress
 }
+
+func newTunnel(origin Origin) *tunnel {
+	closing := make(chan struct{})
+	return &tunnel{Origin: origin, opened: time.Now(), closing: closing, close: sync.OnceFunc(func() { close(closing) })}
+}
+
+// relay passes bytes both ways until both sides are done, the tunnel is closed, or ctx ends.
+func (t *tunnel) relay(ctx context.Context, near *taken, far net.Conn) {
+	var directions sync.WaitGroup
+	directions.Go(func() { t.pass(far, near) })
+	directions.Go(func() { t.pass(near.Conn, far) })
+	go func() {
+		directions.Wait()
+		t.close()
+	}()
+	t.awaitEnd(ctx, near)
+	far.Close()
+	near.Close()
+	directions.Wait()
+}
+
+func (t *tunnel) awaitEnd(ctx context.Context, near net.Conn) {
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	for t.silence() < idleLimit && !isClosed(near) {
+		select {
+		case <-ticker.C:
+		case <-t.closing:
+			return
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// isClosed notices that the server's limits have closed a connection. After the client has finished sending, no
+// read is there to fail, and the target's connection would stay open beyond the limit.
+func isClosed(conn net.Conn) bool { return conn.SetReadDeadline(time.Time{}) != nil }
+
+func (t *tunnel) silence() time.Duration {
+	return time.Since(t.opened) - time.Duration(t.lastByte.Load())
+}
+
+// isIdle reports whether the tunnel has nothing to deliver, and has been silent for more than a pause.
+func (t *tunnel) isIdle() bool { return t.writes.Load() == 0 && t.silence() > pause }
 
 // pass copies one direction. A clean end leaves the other direction open.
-func pass(to net.Conn, from io.Reader, end func()) {
-	_, err := io.Copy(to, from)
+func (t *tunnel) pass(to net.Conn, from io.Reader) {
+	_, err := io.Copy(watchedWriter{to: to, tunnel: t}, from)
 	if half, ok := to.(interface{ CloseWrite() error }); err != nil || !ok || half.CloseWrite() != nil {
-		end()
+		t.close()
 	}
 }
 
-// active puts off a timer with every read.
-type active struct {
-	io.Reader
-	idle *time.Timer
+// watchedWriter tells a tunnel of the bytes that it carries.
+type watchedWriter struct {
+	to     io.Writer
+	tunnel *tunnel
 }
 
-func (a active) Read(p []byte) (int, error) {
-	n, err := a.Reader.Read(p)
-	a.idle.Reset(idleLimit)
+func (w watchedWriter) Write(p []byte) (int, error) {
+	w.tunnel.writes.Add(1)
+	defer w.tunnel.writes.Add(-1)
+	n, err := w.to.Write(p)
+	w.tunnel.lastByte.Store(int64(time.Since(w.tunnel.opened)))
 	return n, err
 }

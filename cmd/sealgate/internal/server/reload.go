@@ -67,10 +67,18 @@ func (s *Server) adopt(c *config.Config) {
 		registryTLS.GetCertificate = s.proxy.GetCertificate
 	}
 	s.state.Store(&state{Config: c, handler: handler, registryTLS: registryTLS, loaded: time.Now()})
+	s.closeRefusedTunnels()
 	for _, warning := range c.Warnings {
 		s.Log.Warn(warning)
 	}
 	s.Log.Info("policy in force", "hash", c.Proxy.PolicyHash, "rules", c.Rules)
+}
+
+// closeRefusedTunnels applies the auth now in force to the tunnels, which make no further request to be checked.
+func (s *Server) closeRefusedTunnels() {
+	if auth := s.state.Load().Auth; auth != nil {
+		s.proxy.CloseTunnels(auth.TunnelCheck())
+	}
 }
 
 // checkFixed deals with the settings that only a restart can change. A change of address or of TLS fails

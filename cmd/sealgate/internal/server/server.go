@@ -18,7 +18,7 @@ import (
 	"github.com/sealgate/sealgate/proxy"
 )
 
-// drainTime is how long pulls in progress get to finish at shutdown.
+// drainTime is how long pulls and tunnels in progress get to finish at shutdown.
 const drainTime = 30 * time.Second
 
 // Server is one run of sealgate serve.
@@ -43,7 +43,7 @@ type state struct {
 	reloadError string
 }
 
-// Run serves until ctx ends, and then lets pulls in progress finish.
+// Run serves until ctx ends, and then lets pulls and tunnels in progress finish.
 func (s *Server) Run(ctx context.Context) (err error) {
 	if s.started, err = s.Loader.Load(); err != nil {
 		return err
@@ -82,8 +82,7 @@ func (s *Server) Run(ctx context.Context) (err error) {
 		}
 		defer admin.Close()
 	}
-	current := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { s.state.Load().handler.ServeHTTP(w, r) })
-	observed := middleware.Observe(current, observers...)
+	observed := middleware.Observe(http.HandlerFunc(s.serveCurrent), observers...)
 	handler := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		observed.ServeHTTP(w, middleware.BehindProxies(r, s.state.Load().TrustedProxies))
 	})
@@ -105,6 +104,15 @@ func (s *Server) Run(ctx context.Context) (err error) {
 	return nil
 }
 
+// serveCurrent serves a request under the configuration now in force.
+func (s *Server) serveCurrent(w http.ResponseWriter, r *http.Request) {
+	began := s.state.Load()
+	began.handler.ServeHTTP(w, r)
+	if r.Method == http.MethodConnect && s.state.Load().Auth != began.Auth { // too late for the reload to find it
+		s.closeRefusedTunnels()
+	}
+}
+
 // shutDown goes on taking pulls until balancers have seen the readiness check fail.
 func (s *Server) shutDown(ctx context.Context, registry *http.Server) {
 	s.ready.Store(false)
@@ -116,6 +124,9 @@ func (s *Server) shutDown(ctx context.Context, registry *http.Server) {
 	defer cancel()
 	if registry.Shutdown(draining) != nil {
 		s.Log.Warn("cutting the pulls that did not finish", "waited", drainTime)
+	}
+	if s.proxy.DrainTunnels(draining) != nil {
+		s.Log.Warn("cutting the tunnels that did not finish", "waited", drainTime)
 	}
 }
 
