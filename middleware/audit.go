@@ -14,14 +14,16 @@ import (
 	"strings"
 	"sync"
 	"time"
+	"weak"
 
 	"github.com/sealgate/sealgate/proxy"
 	"github.com/sealgate/sealgate/trust"
 )
 
 const (
-	auditInterval = time.Second
-	maxCoalescing = 10_000 // distinct admissions in one interval; further ones get a line each
+	auditInterval    = time.Second
+	maxCoalescing    = 10_000  // distinct admissions in one interval; further ones get a line each
+	maxCoalescedText = 2 << 10 // bytes of text in one of them; a longer one gets a line each time too
 )
 
 // auditLine is the stable format that docs/operations.md describes.
@@ -46,12 +48,12 @@ type auditLine struct {
 
 // admission is what repeated requests must share to be coalesced.
 type admission struct {
-	decision            *trust.Decision
+	decision            weak.Pointer[trust.Decision] // only to tell it from others
 	client, login, host string
 }
 
 type repeats struct {
-	first Request
+	line  auditLine
 	count int
 }
 
@@ -139,17 +141,28 @@ func hostOf(address string) string {
 }
 
 func (a *AuditLog) repeated(r *Request) bool {
-	key := admission{decision: r.Decision, client: r.Client, login: r.User, host: hostOf(r.Address)}
+	key := admission{decision: weak.Make(r.Decision), client: r.Client, login: r.User, host: hostOf(r.Address)}
 	a.countsMu.Lock()
 	defer a.countsMu.Unlock()
 	if seen := a.counts[key]; seen != nil {
 		seen.count++
 		return true
 	}
-	if len(a.counts) < maxCoalescing {
-		a.counts[key] = &repeats{first: *r}
+	if line := newAuditLine(r); len(a.counts) < maxCoalescing && line.detach() <= maxCoalescedText {
+		key.client, key.login, key.host = strings.Clone(key.client), line.Login, line.Address
+		a.counts[key] = &repeats{line: line}
 	}
 	return false
+}
+
+// detach copies a line's texts, and returns their size. A name that is part of a request line or of a login would
+// otherwise keep all of that in memory.
+func (line *auditLine) detach() (size int) {
+	for _, text := range []*string{&line.Client, &line.Login, &line.Address, &line.Image, &line.Digest, &line.Reason} {
+		*text = strings.Clone(*text)
+		size += len(*text)
+	}
+	return size
 }
 
 func newAuditLine(r *Request) auditLine {
@@ -228,7 +241,7 @@ func (a *AuditLog) flush() {
 	a.followRotation()
 	lines := make([]auditLine, len(repeated))
 	for i := range repeated {
-		lines[i] = newAuditLine(&repeated[i].first)
+		lines[i] = repeated[i].line
 		lines[i].Time, lines[i].Count, lines[i].Coalesced = time.Now().UTC(), repeated[i].count, true
 	}
 	a.write(lines...)

@@ -46,9 +46,10 @@ type minute struct {
 
 // refusal is the latest of a run of like decisions.
 type refusal struct {
-	*trust.Decision
-	Last  time.Time
-	Count int
+	*trust.Decision        // an excerpt
+	Summary         string // of the whole
+	Last            time.Time
+	Count           int
 }
 
 // NewRecent returns one with no decisions.
@@ -76,14 +77,16 @@ func (h *Recent) Decided(d *trust.Decision) {
 		counts[admitted].Add(1)
 		return
 	}
+	latest := excerptOf(d)
+	latest.Last = now
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if d.MovedFrom != "" {
-		h.moved = putFirst(h.moved, d, now)
+		h.moved = putFirst(h.moved, latest)
 	}
 	if d.Audit {
 		counts[audited].Add(1)
-		h.audits[d.Repository] = again(h.audits[d.Repository], d, now)
+		h.audits[latest.Repository] = again(h.audits[latest.Repository], *latest)
 		if len(h.audits) > maxRepositories {
 			delete(h.audits, slices.MinFunc(slices.Collect(maps.Values(h.audits)), byTime).Repository)
 		}
@@ -94,11 +97,11 @@ func (h *Recent) Decided(d *trust.Decision) {
 	} else {
 		counts[undecided].Add(1)
 	}
-	h.refusals = putFirst(h.refusals, d, now)
+	h.refusals = putFirst(h.refusals, latest)
 }
 
 // putFirst counts a decision with an earlier one on the same image, if the list has one.
-func putFirst(list []*refusal, d *trust.Decision, now time.Time) []*refusal {
+func putFirst(list []*refusal, d *refusal) []*refusal {
 	var earlier *refusal
 	if i := slices.IndexFunc(list, func(r *refusal) bool {
 		return r.Repository == d.Repository && r.Tag == d.Tag && r.Digest == d.Digest && r.Outcome == d.Outcome
@@ -106,7 +109,7 @@ func putFirst(list []*refusal, d *trust.Decision, now time.Time) []*refusal {
 		earlier = list[i]
 		list = slices.Delete(list, i, i+1)
 	}
-	return slices.Insert(list[:min(len(list), maxRefusals-1)], 0, again(earlier, d, now))
+	return slices.Insert(list[:min(len(list), maxRefusals-1)], 0, again(earlier, *d))
 }
 
 func (h *Recent) movedTags() []*refusal {
@@ -115,8 +118,9 @@ func (h *Recent) movedTags() []*refusal {
 	return slices.Clone(h.moved)
 }
 
-func again(earlier *refusal, d *trust.Decision, now time.Time) *refusal {
-	return &refusal{d, now, cmp.Or(earlier, &refusal{}).Count + 1}
+func again(earlier *refusal, latest refusal) *refusal {
+	latest.Count = cmp.Or(earlier, &refusal{}).Count + 1
+	return &latest
 }
 
 func byTime(a, b *refusal) int { return a.Last.Compare(b.Last) }
