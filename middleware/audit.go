@@ -171,7 +171,8 @@ func newAuditLine(r *Request) auditLine {
 		Outcome: "unauthorized", Status: r.Status, Signers: []string{}, Reason: r.Problem, PolicyHash: r.PolicyHash, Count: 1,
 	}
 	if isPushedManifest(r) {
-		if line.Outcome = "pushed"; strings.Contains(r.Reference, ":") {
+		line.Outcome, line.Digest = "pushed", r.Pushed.String()
+		if strings.Contains(r.Reference, ":") {
 			line.Digest = r.Reference
 		} else {
 			line.Image += ":" + r.Reference

@@ -40,7 +40,7 @@ func (x *exchange) sendBlob(wanted ocispec.Descriptor) error {
 	defer func() { x.status = w.status }()
 	if r.Method == http.MethodHead {
 		if _, embedded := store.Embedded(wanted); !embedded {
-			if err := x.cache.Confirm(ctx, x.event.Repository, d); err != nil {
+			if err := x.gate.Cache.Confirm(ctx, x.event.Repository, wanted); err != nil {
 				return err
 			}
 		}
@@ -49,9 +49,9 @@ func (x *exchange) sendBlob(wanted ocispec.Descriptor) error {
 		return nil
 	}
 
-	open := x.cache.StreamBlob
+	open := x.gate.Cache.StreamBlob
 	if asksSeveralRanges(r) { // which only a checked file can give
-		open = x.cache.OpenBlob
+		open = x.gate.Cache.OpenBlob
 	}
 	blob, err := open(ctx, x.event.Repository, wanted)
 	if err != nil {

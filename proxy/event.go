@@ -3,6 +3,8 @@ package proxy
 import (
 	"net/http"
 
+	"github.com/opencontainers/go-digest"
+
 	"github.com/sealgate/sealgate/trust"
 )
 
@@ -16,6 +18,8 @@ type Event struct {
 	Hit        bool            // a manifest came from memory, or a blob from the local disk
 	PolicyHash string
 	User       string // the name in the client's own login, once the upstream has accepted that
+	// Pushed is the digest of a manifest that the upstream has taken.
+	Pushed digest.Digest
 }
 
 // Recorder is a response writer that wants to know about the request. Middleware passes one to

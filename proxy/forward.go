@@ -93,7 +93,7 @@ func (x *exchange) refuseRegistry(name, why string) error {
 	name = strings.Clone(ascii(name, 300))
 	x.event.Repository = name
 	x.event.Decision = &trust.Decision{Repository: name, Outcome: trust.Refused, Reason: trust.Explain(trust.Refused, why)}
-	return decisionError{x.event.Decision}
+	return decisionError{Decision: x.event.Decision}
 }
 
 // addressedUpstream returns the upstream that the client believes it is talking to, or "" if it knows that

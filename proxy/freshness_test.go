@@ -16,6 +16,11 @@ import (
 // age makes every stored record older, and forgets what is in memory.
 func (r *rig) age(by time.Duration) {
 	r.restart() // ends the writes in the background
+	r.backdate(by)
+}
+
+// backdate changes only the records, so what the proxy has in memory stays.
+func (r *rig) backdate(by time.Duration) {
 	for name := range r.files("pulled/records") {
 		var record store.Record
 		testkit.Check(json.Unmarshal(testkit.Must(os.ReadFile(name)), &record))

@@ -45,13 +45,13 @@ func (p *Proxy) Inspect(ctx context.Context, image string) (*Inspection, error) 
 		return nil, err
 	}
 	target := transfer.Target{Repository: repository, Reference: cmp.Or(reference, "latest")}
-	m, err := g.cache.View(cache.Refresh, 0).Manifest(ctx, repository, target.Reference)
+	m, err := g.own.Cache.View(cache.Refresh, 0).Manifest(ctx, repository, target.Reference)
 	if upstream.MayNotExist(err) && !errors.Is(err, signatures.ErrNotFound) {
 		return nil, fmt.Errorf("%s: %w: %w", image, signatures.ErrNotFound, err)
 	} else if err != nil {
 		return nil, fmt.Errorf("%s: %w", image, err)
 	}
-	packer := transfer.NewPacker(g.gate)
+	packer := transfer.NewPacker(g.own)
 	packed, err := packer.Pack(ctx, signatures.Image{Repository: repository, Tag: target.Tag(), Manifest: m})
 	if packed == nil {
 		return nil, fmt.Errorf("%s: %w", image, err)

@@ -26,14 +26,14 @@ import (
 func (x *exchange) serveTags() error {
 	if closed := x.options.Policy.Closed(x.event.Repository); closed != nil {
 		x.event.Decision = closed
-		return decisionError{closed}
+		return decisionError{Decision: closed}
 	}
 	query := x.r.URL.Query()
 	size, err := strconv.ParseUint(cmp.Or(query.Get("n"), "1000000"), 10, 31)
 	if err != nil {
 		return &apiError{http.StatusBadRequest, errcode.ErrorCodePaginationNumberInvalid, "n is not a number of tags"}
 	}
-	tags, err := x.cache.View(cache.Normal, x.gate.TagTTL).Tags(x.ctx, x.event.Repository)
+	tags, err := x.gate.Cache.View(cache.Normal, x.gate.TagTTL).Tags(x.ctx, x.event.Repository)
 	if upstream.MayNotExist(err) {
 		return x.notFound(errcode.ErrorCodeNameUnknown, err)
 	} else if err != nil {
@@ -64,7 +64,10 @@ func (x *exchange) serveReferrers(subject digest.Digest) error {
 	for _, cut := range list.Cuts {
 		x.warn("Sealgate " + cut)
 	}
-	listed := list.Served
+	return x.sendReferrers(list.Served)
+}
+
+func (x *exchange) sendReferrers(listed []ocispec.Descriptor) error {
 	// A "+" in a media type is often sent unescaped, and then reads as a space.
 	if wanted := strings.ReplaceAll(x.r.URL.Query().Get("artifactType"), " ", "+"); wanted != "" {
 		listed = slices.DeleteFunc(listed, func(d ocispec.Descriptor) bool { return d.ArtifactType != wanted })
@@ -82,12 +85,12 @@ func (x *exchange) referrers(subject digest.Digest) (gate.ReferrersList, error) 
 	isMissing := answer != nil && answer.status == http.StatusNotFound
 	switch {
 	case isMissing && x.gate.Judge.KeepsSignatures(x.event.Repository): // the subject is in another repository
-	case isMissing, x.refusesPusher(err):
+	case isMissing:
 		return gate.ReferrersList{}, nil // a 404 would tell the client that there is no referrers API
 	case err != nil:
 		return gate.ReferrersList{}, err
 	}
-	ctx, cancel := context.WithTimeout(x.ctx, x.cache.Timeout)
+	ctx, cancel := context.WithTimeout(x.ctx, x.gate.Cache.Timeout)
 	defer cancel()
 	return x.gate.Referrers(ctx, x.event.Repository, subject)
 }
@@ -104,15 +107,15 @@ func (x *exchange) serveSignatures(subject digest.Digest) error {
 	}
 	// podman asks the extension on every pull and gives up on an error, even when its policy wants no
 	// signature. So a failure there is only a warning, and is not waited for long.
-	patience := x.cache.Timeout
-	if remote, _, _ := x.cache.Remote(x.event.Repository); x.route.lookaside == "" {
-		if patience = 5 * time.Second; remote.Slow() {
+	patience := x.gate.Cache.Timeout
+	if remote, err := x.gate.Cache.Remote(x.event.Repository); err == nil && x.route.lookaside == "" {
+		if patience = 5 * time.Second; x.gate.Cache.IsSlow(remote) {
 			patience = 300 * time.Millisecond
 		}
 	}
 	ctx, cancel := context.WithTimeout(x.ctx, patience)
 	defer cancel()
-	found, err := x.gate.Formats.Detached(ctx, x.cache.View(cache.Normal, x.gate.TagTTL), x.event.Repository, m)
+	found, err := x.gate.Formats.Detached(ctx, x.gate.Cache.View(cache.Normal, x.gate.TagTTL), x.event.Repository, m)
 
 	if x.route.lookaside != "" {
 		for i, signature := range found {

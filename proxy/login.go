@@ -10,7 +10,6 @@ import (
 	"strings"
 
 	"github.com/distribution/distribution/v3/registry/api/errcode"
-	"github.com/opencontainers/go-digest"
 
 	"github.com/sealgate/sealgate/proxy/internal/access"
 	"github.com/sealgate/sealgate/proxy/internal/cache"
@@ -28,12 +27,11 @@ var errPlainHTTP = &apiError{
 	"Sealgate takes a login for an upstream over plain HTTP only on loopback; use its tls listener or its forward proxy",
 }
 
-// client is who asks, for an upstream that uses its clients' logins.
+// client is who asks, for an upstream that uses its clients' logins. For any other it is the zero value.
 type client struct {
 	login.Sent
-	login  *login.Login
-	remote *cache.Remote
-	path   string // of the repository
+	remote  cache.Remote
+	mayPush bool
 }
 
 func (x *exchange) fromLoopback() bool {
@@ -51,68 +49,93 @@ func (x *exchange) readAuthorization() (login.Sent, error) {
 	switch {
 	case !ok:
 		return sent, x.challenge(errors.New("the Authorization header is malformed"))
-	case sent.Credential != (login.Credential{}) && !x.mayLogIn():
+	case !sent.IsAnonymous() && !x.mayLogIn():
 		return sent, errPlainHTTP
 	}
 	return sent, nil
 }
 
-// takeLogin makes the client's login that of all further work, if the repository's upstream uses those.
+// takeLogin has all further work done with the client's login, if the repository's upstream uses those.
 func (x *exchange) takeLogin() error {
 	if len(x.fromClient) == 0 {
 		return nil
 	}
-	remote, path, err := x.cache.Remote(x.event.Repository)
-	if err != nil || !remote.FromClient {
+	host, _, _ := strings.Cut(x.event.Repository, "/")
+	u, err := x.gate.Cache.UpstreamNamed(host)
+	if err != nil || !u.FromClient {
 		return err
 	}
 	sent, err := x.readAuthorization()
 	if err != nil {
 		return err
 	}
-	// A client has one login for Sealgate's own name. An image's path must not be able to send that anywhere.
-	if remote.PublicOnly && x.addressed == "" && !x.r.URL.Query().Has("ns") {
+	if !x.isLoginMeantFor(host) {
 		sent.Credential = login.Credential{}
 	}
-	x.client = client{Sent: sent, login: login.New(remote.Name, sent.Credential), remote: remote, path: path}
-	x.ctx = login.With(x.ctx, x.client.login)
-	return nil
-}
-
-// checkAccess returns nil if the client may have what is cached of the repository.
-func (x *exchange) checkAccess() error {
-	c := &x.client
-	if c.login == nil {
-		return nil
-	}
-	if c.remote.Offline {
-		return &apiError{http.StatusServiceUnavailable, errcode.ErrorCodeUnavailable, "this mirror is offline, so it cannot check a login"}
-	}
-	wish, missing := access.Wish{Path: c.path}, errcode.ErrorCodeNameUnknown
-	switch isValid := names.ValidReference(x.route.reference); {
-	case isValid && x.route.kind == KindBlob:
-		wish.Blob, missing = digest.Digest(x.route.reference), errcode.ErrorCodeBlobUnknown
-	case isValid:
-		wish.Manifest, missing = x.route.reference, errcode.ErrorCodeManifestUnknown
-	}
-	accepted, err := x.access.Check(x.ctx, c.remote.Client, c.login, wish)
-	mayHaveLogin := !x.sentHeader() && x.mayLogIn() // containerd sends its own only once it is asked
-	switch {
-	case err == nil:
-		x.noteUser(accepted)
-		return nil
-	case upstream.TurnedAway(err), mayHaveLogin && x.ctx.Err() == nil:
-		return x.challenge(err)
-	case errors.Is(err, signatures.ErrNotFound):
-		return x.notFound(missing, err)
-	}
+	x.gate = x.gate.For(login.New(host, sent.Credential))
+	x.client = client{Sent: sent, mayPush: u.Push && !u.Offline}
+	x.client.remote, err = x.gate.Cache.Remote(x.event.Repository)
 	return err
 }
 
-func (x *exchange) noteUser(accepted upstream.Acceptance) {
-	if accepted.LoggedIn {
-		name := x.client.Username
-		x.event.User = trust.Printable(name[:min(len(name), 200)])
+// isLoginMeantFor reports whether the client's login may be sent to a host. docker has one login for Sealgate's own
+// name, and an image's path must not be able to send that to any host that a pattern stands for.
+func (x *exchange) isLoginMeantFor(host string) bool {
+	configured, _ := x.names.Configured(host)
+	return configured == host || x.addressed != "" || x.r.URL.Query().Get("ns") != ""
+}
+
+var errOfflineLogin = &apiError{
+	http.StatusServiceUnavailable, errcode.ErrorCodeUnavailable, "this mirror is offline, so it cannot check a login",
+}
+
+// checkAccess returns nil if the client may have what it asks for of the repository.
+func (x *exchange) checkAccess() error {
+	remote := x.client.remote
+	if remote.Caller == nil {
+		return nil
+	}
+	if remote.Offline {
+		return errOfflineLogin
+	}
+	request := access.Request{Path: remote.Path, Needs: access.Pull, ForReferrers: x.route.kind == KindReferrers}
+	if names.ValidReference(x.route.reference) {
+		request.Reference = x.route.reference
+	}
+	switch x.route.kind {
+	case KindTags:
+		request.Needs = access.ListTags
+	case KindBlob:
+		request.Needs = access.ReadBlobs
+	}
+	loggedIn, err := x.gate.Cache.Access.Check(x.ctx, remote.Caller, request)
+	x.noteUser(loggedIn && err == nil)
+	return err
+}
+
+// refuseAccess turns the upstream's answer to a client's login into Sealgate's.
+func (x *exchange) refuseAccess(err error) error {
+	switch {
+	case errors.Is(err, errOfflineLogin), x.ctx.Err() != nil:
+		return err
+	case upstream.TurnedAway(err), x.mayHoldBackLogin():
+		return x.challenge(err)
+	case !errors.Is(err, signatures.ErrNotFound):
+		return err
+	case x.route.kind == KindBlob:
+		return x.notFound(errcode.ErrorCodeBlobUnknown, err)
+	case x.route.kind == KindTags:
+		return x.notFound(errcode.ErrorCodeNameUnknown, err)
+	}
+	return x.notFound(errcode.ErrorCodeManifestUnknown, err)
+}
+
+// mayHoldBackLogin reports whether the client may be one that, like containerd, sends its login only once it is asked.
+func (x *exchange) mayHoldBackLogin() bool { return !x.sentHeader() && x.mayLogIn() }
+
+func (x *exchange) noteUser(loggedIn bool) {
+	if name := x.client.Username; loggedIn {
+		x.event.User = strings.Clone(trust.Printable(name[:min(len(name), 200)]))
 	}
 }
 
@@ -191,13 +214,13 @@ func (x *exchange) tryLogin(sent login.Sent) error {
 	if host == "" && len(x.fromClient) == 1 {
 		host = x.fromClient[0]
 	}
-	remote, err := x.cache.RemoteNamed(host)
-	if err != nil || remote.Offline || sent.Credential == (login.Credential{}) {
+	remote, err := x.gate.Cache.UpstreamNamed(host)
+	if err != nil || remote.Offline || sent.IsAnonymous() {
 		return nil // the first pull tries it
 	}
-	ctx, cancel := context.WithTimeout(login.With(x.ctx, login.New(remote.Name, sent.Credential)), x.cache.Timeout)
+	ctx, cancel := context.WithTimeout(x.ctx, x.gate.Cache.Timeout)
 	defer cancel()
-	err = remote.MayLogIn(ctx)
+	err = remote.As(login.New(host, sent.Credential)).MayLogIn(ctx)
 	if upstream.TurnedAway(err) {
 		return &apiError{http.StatusUnauthorized, errcode.ErrorCodeUnauthorized, err.Error()}
 	} else if upstream.IsOutage(err) {

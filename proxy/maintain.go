@@ -102,7 +102,7 @@ func (p *Proxy) RemoveImported(ctx context.Context, image string) (removed []Sto
 
 // keepRecalled goes before tidying up, which must not make a recall forget what its index lists.
 func (p *Proxy) keepRecalled(ctx context.Context) {
-	g := p.current.Load().gate
+	g := p.current.Load().own
 	g.Judge.KeepRecalled(ctx, g.Source())
 }
 

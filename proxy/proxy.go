@@ -17,7 +17,9 @@ import (
 	"github.com/sealgate/sealgate/proxy/internal/flight"
 	"github.com/sealgate/sealgate/proxy/internal/forward"
 	"github.com/sealgate/sealgate/proxy/internal/gate"
+	"github.com/sealgate/sealgate/proxy/internal/login"
 	"github.com/sealgate/sealgate/proxy/internal/names"
+	"github.com/sealgate/sealgate/proxy/internal/push"
 	"github.com/sealgate/sealgate/proxy/internal/status"
 	"github.com/sealgate/sealgate/proxy/internal/store"
 	"github.com/sealgate/sealgate/proxy/internal/upstream"
@@ -39,7 +41,9 @@ type Proxy struct {
 	log       *slog.Logger
 	decisions *status.Recent
 	clock     *clock
-	grants    *access.Grants
+	rights    *access.Rights
+	pushes    *cache.Pushes
+	pushing   *push.State
 	current   atomic.Pointer[generation]
 }
 
@@ -50,14 +54,14 @@ type clock struct{ now func() time.Time }
 type generation struct {
 	options Options
 	names   *names.Resolver
-	cache   *cache.Cache
-	gate    *gate.Gate
-	access  *access.Checker
+	own     *gate.Gate // for Sealgate's own login; a client's is had from its For
+	pushing *push.State
 	forward *forwardProxy // nil unless it is on
 	tunnels *forward.Tunnels
 
 	fromClient  []string // the names of the upstreams that use their clients' logins
 	takesPushes bool
+	pushSecret  []byte // that every replica has, or nil
 }
 
 // New opens the store and returns a proxy. It opens no connection.
@@ -66,7 +70,8 @@ func New(options Options) (*Proxy, error) {
 		return nil, errors.New("no cache folder is given")
 	}
 	p := &Proxy{
-		runner: flight.NewRunner(), decisions: status.NewRecent(), clock: &clock{now: time.Now}, grants: access.NewGrants(),
+		runner: flight.NewRunner(), decisions: status.NewRecent(), clock: &clock{now: time.Now},
+		rights: access.NewRights(), pushes: cache.NewPushes(), pushing: push.NewState(),
 		log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)),
 	}
 	p.tunnels = forward.NewTunnels(p.relays)
@@ -107,15 +112,15 @@ func (p *Proxy) newGeneration(options Options) (g *generation, err error) {
 	if options.Policy == nil {
 		return nil, errors.New("no policy is given")
 	}
-	g = &generation{options: options, tunnels: p.tunnels}
+	g = &generation{options: options, tunnels: p.tunnels, pushing: p.pushing, pushSecret: pushSecret(options.Forward)}
 	var named []names.Upstream
-	remotes := map[string]*cache.Remote{}
+	upstreams := map[string]*cache.Upstream{}
 	for _, u := range options.Upstreams {
 		if err := u.check(); err != nil {
 			return nil, fmt.Errorf("upstream %s: %w", u.Name, err)
 		}
 		named = append(named, names.Upstream{Name: u.Name, Alias: u.Alias, Default: u.Default})
-		remotes[u.Name] = &cache.Remote{Client: newClient(u), Offline: u.Offline, Push: u.Push, Guesses: !u.NoGuessing}
+		upstreams[u.Name] = &cache.Upstream{Client: newClient(u), Offline: u.Offline, Push: u.Push, Guesses: !u.NoGuessing}
 		if u.FromClient {
 			g.fromClient, g.takesPushes = append(g.fromClient, u.Name), g.takesPushes || u.Push
 		}
@@ -127,16 +132,17 @@ func (p *Proxy) newGeneration(options Options) (g *generation, err error) {
 		return nil, fmt.Errorf("the forward proxy: %w", err)
 	}
 	lifetimes, timeout := options.Cache, cmp.Or(options.Timeout, defaultTimeout)
-	g.cache = cache.New(cache.Options{
-		Store: p.store, Runner: p.runner, Remotes: remotes, Names: g.names, StaleIfError: lifetimes.StaleIfError, Timeout: timeout,
+	checker := access.NewChecker(access.Options{
+		Rights: p.rights, Runner: p.runner, TTL: lifetimes.VerdictTTL, StaleIfError: lifetimes.StaleIfError, Timeout: timeout,
 	})
-	g.gate = gate.New(gate.Options{
-		Policy: options.Policy, Cache: g.cache, Formats: options.Formats, Now: p.clock.now,
+	shared := cache.New(cache.Options{
+		Store: p.store, Runner: p.runner, Upstreams: upstreams, Names: g.names, Access: checker, Pushes: p.pushes,
+		StaleIfError: lifetimes.StaleIfError, Timeout: timeout,
+	})
+	g.own = gate.New(gate.Options{
+		Policy: options.Policy, Cache: shared, Formats: options.Formats, Now: p.clock.now,
 		TagTTL: lifetimes.TagTTL, VerdictTTL: lifetimes.VerdictTTL, RefusalTTL: lifetimes.RefusalTTL,
-	})
-	g.access = access.NewChecker(access.Options{
-		Grants: p.grants, Runner: p.runner, TTL: lifetimes.VerdictTTL, StaleIfError: lifetimes.StaleIfError, Timeout: timeout,
-	})
+	}).For(login.Own)
 	return g, nil
 }
 
@@ -148,15 +154,15 @@ func (p *Proxy) Close() error {
 }
 
 func (g *generation) inheritHealth(old *generation) {
-	for name, remote := range g.cache.Remotes {
-		if earlier := old.cache.Remotes[name]; earlier != nil && !remote.Offline {
+	for name, remote := range g.own.Cache.Upstreams {
+		if earlier := old.own.Cache.Upstreams[name]; earlier != nil && !remote.Offline {
 			remote.Succeed(earlier.Client)
 		}
 	}
 }
 
 func (g *generation) closeIdle() {
-	for _, remote := range g.cache.Remotes {
+	for _, remote := range g.own.Cache.Upstreams {
 		remote.Close()
 	}
 }

@@ -27,7 +27,10 @@ type apiError struct {
 func (e *apiError) Error() string { return e.message }
 
 // decisionError is a verdict that does not serve.
-type decisionError struct{ *trust.Decision }
+type decisionError struct {
+	*trust.Decision
+	advice string // a few words for the status line
+}
 
 func (e decisionError) Error() string { return e.Message() }
 
@@ -56,6 +59,9 @@ func (x *exchange) fail(err error) {
 	default:
 		x.status, code = x.undecided(verdict.Cause())
 		brief = verdict.Summary()
+	}
+	if verdict.advice != "" {
+		brief += "; " + verdict.advice
 	}
 	if hint := x.misdirection(); hint != "" {
 		message, brief = message+"; "+hint, hint

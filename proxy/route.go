@@ -2,6 +2,8 @@ package proxy
 
 import (
 	"strings"
+
+	"github.com/opencontainers/go-digest"
 )
 
 // Kind is what a request asks for.
@@ -26,8 +28,17 @@ type route struct {
 	lookaside       string // the file name, for a request to the lookaside path
 }
 
-// parseRoute reads the path from its end, because a name can contain any of the API's words.
+func (r route) digest() digest.Digest { return digest.Digest(r.reference) }
+
+// parseRoute copies the names. They become keys in memory, where a part of the request's line would keep all of it.
 func parseRoute(path string) route {
+	r := splitPath(path)
+	r.name, r.reference = strings.Clone(r.name), strings.Clone(r.reference)
+	return r
+}
+
+// splitPath reads the path from its end, because a name can contain any of the API's words.
+func splitPath(path string) route {
 	rest, last := cutLast(path)
 	if rest, ok := strings.CutPrefix(rest, "/lookaside/"); ok {
 		name, d, _ := strings.Cut(rest, "@")

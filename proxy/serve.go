@@ -9,8 +9,8 @@ import (
 	"strings"
 
 	"github.com/distribution/distribution/v3/registry/api/errcode"
-	"github.com/opencontainers/go-digest"
 
+	"github.com/sealgate/sealgate/proxy/internal/access"
 	"github.com/sealgate/sealgate/proxy/internal/gate"
 	"github.com/sealgate/sealgate/proxy/internal/judge"
 	"github.com/sealgate/sealgate/proxy/internal/names"
@@ -31,8 +31,9 @@ type exchange struct {
 	event  Event
 	status int
 
-	ctx       context.Context // the request's, with the client's login
-	addressed string          // the upstream that the client believes it is talking to, if any
+	ctx       context.Context
+	gate      *gate.Gate // for the client's login, if the upstream uses those
+	addressed string     // the upstream that the client believes it is talking to, if any
 	client    client
 	invited   bool // the answer is the first step of a login, and no failure
 }
@@ -48,7 +49,7 @@ func (p *Proxy) Snapshot() http.Handler {
 }
 
 func (p *Proxy) serve(g *generation, w http.ResponseWriter, r *http.Request) {
-	x := exchange{generation: g, w: w, r: r, ctx: r.Context(), route: parseRoute(r.URL.Path), status: http.StatusOK}
+	x := exchange{generation: g, gate: g.own, w: w, r: r, ctx: r.Context(), route: parseRoute(r.URL.Path), status: http.StatusOK}
 	x.event = Event{Kind: x.route.kind, PolicyHash: x.options.PolicyHash}
 	w.Header()["Docker-Distribution-Api-Version"] = apiVersion
 	defer p.record(&x)
@@ -105,7 +106,13 @@ func (x *exchange) serve() (err error) {
 	if x.event.Kind == KindPush {
 		return x.servePush()
 	}
-	return x.serveRead()
+	if err := x.checkDigest(); err != nil {
+		return err
+	}
+	if x.client.mayPush {
+		return x.servePublisher()
+	}
+	return x.serveRead(x.serveContent)
 }
 
 // findRepository resolves the name, and has the middleware's access list applied to it.
@@ -144,34 +151,40 @@ func (x *exchange) misdirection() string {
 	return fmt.Sprintf("no upstream named %.100q is configured, so it was taken for a path in the default one", first)
 }
 
-func (x *exchange) serveRead() error {
-	var d digest.Digest
-	if kind := x.route.kind; kind != KindManifest && kind != KindTags {
-		var err error
-		if d, err = digest.Parse(x.route.reference); err != nil {
-			return &apiError{http.StatusBadRequest, errcode.ErrorCodeDigestInvalid, err.Error()}
-		}
-		x.event.Reference = x.route.reference
+func (x *exchange) checkDigest() error {
+	if kind := x.route.kind; kind == KindManifest || kind == KindTags {
+		return nil
 	}
-	if x.route.kind == KindBlob {
-		if answered, err := x.statBlobForPush(d); answered {
-			return err
-		}
+	if err := x.route.digest().Validate(); err != nil {
+		return &apiError{http.StatusBadRequest, errcode.ErrorCodeDigestInvalid, err.Error()}
 	}
-	if err := x.checkAccess(); err != nil {
-		return err
+	x.event.Reference = x.route.reference
+	return nil
+}
+
+// serveRead calls serve only for a client that may have what is cached of the repository.
+func (x *exchange) serveRead(serve func() error) error {
+	switch err := x.checkAccess(); {
+	case errors.Is(err, access.ErrAbsent) && x.route.kind == KindReferrers:
+		return x.sendReferrers(nil) // a 404 would tell the client that there is no referrers API
+	case err != nil:
+		return x.refuseAccess(err)
 	}
+	return serve()
+}
+
+func (x *exchange) serveContent() error {
 	switch x.route.kind {
 	case KindManifest:
 		return x.serveManifest()
 	case KindTags:
 		return x.serveTags()
 	case KindBlob:
-		return x.serveBlob(d)
+		return x.serveBlob(x.route.digest())
 	case KindReferrers:
-		return x.serveReferrers(d)
+		return x.serveReferrers(x.route.digest())
 	}
-	return x.serveSignatures(d)
+	return x.serveSignatures(x.route.digest())
 }
 
 func (x *exchange) serveBase() error {
@@ -210,7 +223,7 @@ func (x *exchange) manifest(reference string) (a *gate.Answer, err error) {
 func (x *exchange) checkVerdict(verdict judge.Verdict) error {
 	x.event.Decision = verdict.Decision
 	if !verdict.Serves() {
-		return decisionError{verdict.Decision}
+		return decisionError{Decision: verdict.Decision}
 	}
 	if verdict.Audit {
 		x.warn("Sealgate audit mode: " + verdict.Message())
@@ -222,13 +235,15 @@ func (x *exchange) checkVerdict(verdict judge.Verdict) error {
 
 func (x *exchange) serveManifest() error {
 	a, err := x.manifest(x.route.reference)
-	if x.r.Method == http.MethodHead && x.refusesPusher(err) {
-		x.event.Decision = nil // nothing is pulled
-		return x.notFound(errcode.ErrorCodeManifestUnknown, errors.New("it is not served, and may be pushed again"))
-	} else if err != nil {
+	if err != nil {
 		return err
 	}
-	if !x.event.Hit && names.IsDigest(x.route.reference) {
+	x.sendManifest(a)
+	return nil
+}
+
+func (x *exchange) sendManifest(a *gate.Answer) {
+	if !x.event.Hit && a.Decision != nil && names.IsDigest(x.route.reference) {
 		x.gate.NoteChoice(x.ctx, a)
 	}
 	h := x.w.Header()
@@ -236,11 +251,10 @@ func (x *exchange) serveManifest() error {
 	if match := x.r.Header["If-None-Match"]; match != nil && (strings.Contains(match[0], a.ContentDigest[0]) || match[0] == "*") {
 		x.status = http.StatusNotModified
 		x.w.WriteHeader(x.status)
-		return nil
+		return
 	}
 	h["Content-Type"], h["Content-Length"] = a.ContentType, a.ContentLength
 	if x.r.Method == http.MethodGet {
 		_, _ = x.w.Write(a.Body) // fails only if the client has left
 	}
-	return nil
 }

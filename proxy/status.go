@@ -30,7 +30,7 @@ func (p *Proxy) Status() Status {
 	var s Status
 	s.CacheSize, s.CacheLimit = p.store.Size()
 	for _, u := range g.options.Upstreams {
-		last := g.cache.Remotes[u.Name].Health() // a pattern has none, so the names that clients try add no label
+		last := g.own.Cache.Upstreams[u.Name].Health() // a pattern has none, so the names that clients try add no label
 		s.Upstreams = append(s.Upstreams, Health{u.Name, u.Offline, last.At, last.Error})
 	}
 	if bucket := g.options.Cache.Bucket; bucket != nil {

@@ -51,7 +51,7 @@ type Summary struct {
 
 func (p *Proxy) newRun(progress Progress) *transfer.Run {
 	g := p.current.Load()
-	return &transfer.Run{Gate: g.gate, Names: g.names, Progress: orNone(progress), Log: p.log}
+	return &transfer.Run{Gate: g.own, Names: g.names, Progress: orNone(progress), Log: p.log}
 }
 
 // Expand returns the full names of the images that [Selection.Images] would choose.

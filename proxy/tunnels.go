@@ -24,7 +24,7 @@ func (x *exchange) tunnel(target forward.Target) error {
 	x.event.Repository = target.String()
 	relay, err := x.tunnels.Open(x.w, x.r, target)
 	if err == nil {
-		x.cache.Runner.Go(relay)
+		x.gate.Cache.Runner.Go(relay)
 	}
 	return err
 }

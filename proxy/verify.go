@@ -25,15 +25,15 @@ func (p *Proxy) Verify(ctx context.Context, image, platform string) (*trust.Deci
 	if err != nil {
 		return nil, err
 	}
-	d, m := g.gate.Decide(ctx, repository, cmp.Or(reference, "latest"))
+	d, m := g.own.Decide(ctx, repository, cmp.Or(reference, "latest"))
 	if m == nil || len(chosen) == 0 {
 		return d, nil
 	}
-	if err := chosen.Check(ctx, g.gate.Source(), signatures.Image{Repository: repository, Manifest: m}); err != nil {
+	if err := chosen.Check(ctx, g.own.Source(), signatures.Image{Repository: repository, Manifest: m}); err != nil {
 		return judge.Overruled(d, err), nil
 	}
 	if i := slices.IndexFunc(m.Entries, chosen.Matches); i >= 0 && m.Entries[i].Digest.Validate() == nil {
-		d, _ = g.gate.Decide(ctx, repository, m.Entries[i].Digest.String())
+		d, _ = g.own.Decide(ctx, repository, m.Entries[i].Digest.String())
 	}
 	return d, nil
 }

@@ -1,159 +1,132 @@
-// Package access remembers which clients' logins an upstream has accepted for which repositories. Nothing
-// that is cached for such an upstream goes to any other client.
+// Package access decides what a client's login may have of a repository's cached content: only what the upstream has
+// lately let that login do there.
 package access
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
-	"github.com/maypok86/otter/v2"
 	"github.com/opencontainers/go-digest"
 
 	"github.com/sealgate/sealgate/proxy/internal/flight"
-	"github.com/sealgate/sealgate/proxy/internal/login"
+	"github.com/sealgate/sealgate/proxy/internal/sharing"
 	"github.com/sealgate/sealgate/proxy/internal/upstream"
-	"github.com/sealgate/sealgate/signatures"
 )
 
 const (
-	maxGrants = 50_000
-	// upstreamWait is how long a client that has been accepted before waits for an upstream that is slow.
+	// upstreamWait is how long a login that has had a right waits for an upstream that is slow.
 	upstreamWait = 1200 * time.Millisecond
-	// outageRetry is how long a grant is then used with no new wait, so that one pull's waits do not add up.
+	// outageRetry is how long the right is then used with no new wait, so that one pull's waits do not add up.
 	outageRetry = 5 * time.Second
 )
 
-// Grants holds no secret, and outlives a reload.
-type Grants = otter.Cache[key, grant]
-
-// NewGrants returns a memory of no grants.
-func NewGrants() *Grants { return otter.Must(&otter.Options[key, grant]{MaximumSize: maxGrants}) }
-
-type key struct {
-	client         login.ID
-	location, path string
-	// blobsOnly marks a grant that a blob earned. Some registries give a blob to whoever knows its digest.
-	blobsOnly bool
-}
-
-type grant struct {
-	upstream.Acceptance
-	at, outageAt time.Time
-}
-
-// Wish is what a client asks for in a repository. With neither a manifest nor a blob, it is the tags.
-type Wish struct {
-	Path     string
-	Manifest string // a tag or digest
-	Blob     digest.Digest
-}
-
-// Checker is safe for concurrent use.
-type Checker struct {
-	grants            *Grants
-	ttl, staleIfError time.Duration
-	asking            *flight.Group[Wish, upstream.Acceptance]
+// Request is what a client asks for in a repository.
+type Request struct {
+	Path  string
+	Needs Right
+	// Reference is the tag or digest that it names. Without one, any manifest can prove the right to pull.
+	Reference string
+	// ForReferrers says that the reference is their subject, which a repository of signatures does not have.
+	ForReferrers bool
 }
 
 // Options configure a checker.
 type Options struct {
-	Grants                     *Grants
+	Rights                     *Rights
 	Runner                     *flight.Runner
 	TTL, StaleIfError, Timeout time.Duration
 }
 
+// Checker is safe for concurrent use.
+type Checker struct {
+	Options
+	asking *sharing.Calls[Request, Standing]
+}
+
 // NewChecker returns a checker.
-func NewChecker(o Options) *Checker {
-	return &Checker{
-		grants: o.Grants, ttl: o.TTL, staleIfError: o.StaleIfError,
-		asking: flight.NewGroup[Wish, upstream.Acceptance](o.Runner, o.Timeout),
-	}
+func NewChecker(options Options) *Checker {
+	return &Checker{Options: options, asking: sharing.NewCalls[Request, Standing](options.Runner, options.Timeout)}
 }
 
-// Check returns nil if the upstream has lately accepted the login for the repository, or does so now.
-func (c *Checker) Check(ctx context.Context, remote *upstream.Client, client *login.Login, wish Wish) (upstream.Acceptance, error) {
-	whole := key{client: client.ID, location: remote.Location(), path: wish.Path}
-	forBlobs := whole
-	forBlobs.blobsOnly = true
-	earned := whole
-	last, known := c.grants.GetIfPresent(whole)
-	if known && c.isFresh(last) {
-		return last.Acceptance, nil
-	}
-	held := whole
-	if wish.Blob != "" {
-		earned = forBlobs
-		if other, ok := c.grants.GetIfPresent(forBlobs); ok && other.at.After(last.at) {
-			last, held = other, forBlobs
-		}
-	}
-	if c.isFresh(last) {
-		return last.Acceptance, nil
-	}
-
-	call := c.asking.Start(login.With(ctx, client), wish, func(ctx context.Context) (upstream.Acceptance, error) {
-		asked := time.Now()
-		accepted, err := ask(ctx, remote, wish)
-		if err == nil {
-			c.grants.Set(earned, grant{Acceptance: accepted, at: asked})
-		} else if !isOutage(err) {
-			c.grants.Invalidate(whole)
-			c.grants.Invalidate(forBlobs)
-		}
-		return accepted, err
-	})
-	if !c.standsIn(last) {
-		return call.Wait(ctx)
-	}
-	return c.waitOrStandIn(ctx, call, held)
+func holderOf(u Upstream, path string) holder {
+	return holder{client: u.Login().ID, location: u.Location(), path: path}
 }
 
-func (c *Checker) isFresh(g grant) bool {
-	inOutage := time.Since(g.outageAt) < min(outageRetry, c.ttl) && c.standsIn(g)
-	return time.Since(g.at) < c.ttl || inOutage
+// Check returns nil if the login has lately proved the right that the request needs, or does so now. A 404 from a
+// repository that the login can see is [ErrAbsent].
+func (c *Checker) Check(ctx context.Context, u Upstream, r Request) (loggedIn bool, err error) {
+	h := holderOf(u, r.Path)
+	held := c.Rights.of(h)
+	if c.isFresh(held, r.Needs) {
+		return held.loggedIn, nil
+	}
+	if call := c.ask(ctx, u, r); c.isUsableInOutage(held, r.Needs) {
+		err = c.waitUnlessOutage(ctx, call, h, r.Needs)
+	} else {
+		_, err = call.Wait(ctx)
+	}
+	return c.Rights.of(h).loggedIn, err
 }
 
-func (c *Checker) standsIn(g grant) bool {
-	return c.staleIfError > 0 && time.Since(g.at) < c.ttl+c.staleIfError
+func (c *Checker) isFresh(held proofs, wanted Right) bool {
+	if time.Since(held.latest(wanted)) < c.TTL {
+		return true
+	}
+	return time.Since(held.outageAt) < min(outageRetry, c.TTL) && c.isUsableInOutage(held, wanted)
 }
 
-func (c *Checker) waitOrStandIn(ctx context.Context, call *flight.Call[upstream.Acceptance], held key) (upstream.Acceptance, error) {
+func (c *Checker) isUsableInOutage(held proofs, wanted Right) bool {
+	return c.StaleIfError > 0 && time.Since(held.latest(wanted)) < c.TTL+c.StaleIfError
+}
+
+func (c *Checker) waitUnlessOutage(ctx context.Context, call *flight.Call[Standing], h holder, wanted Right) error {
 	slow := fmt.Errorf("the upstream is slow to answer: %w", context.DeadlineExceeded)
 	waiting, cancel := context.WithDeadlineCause(ctx, call.Started.Add(upstreamWait), slow)
 	defer cancel()
-	accepted, err := call.WaitWhileWell(waiting)
-	if !isOutage(err) || ctx.Err() != nil {
-		return accepted, err
+	_, err := call.WaitWhileWell(waiting)
+	if !upstream.IsOutage(err) || ctx.Err() != nil {
+		return err
 	}
-	last, stillHeld := c.grants.ComputeIfPresent(held, func(g grant) (grant, otter.ComputeOp) {
-		g.outageAt = time.Now()
-		return g, otter.WriteOp
+	c.Rights.change(h, func(held *proofs) {
+		if c.isUsableInOutage(*held, wanted) { // it may have been withdrawn meanwhile
+			held.outageAt, err = time.Now(), nil
+		}
 	})
-	if !stillHeld {
-		return accepted, err
-	}
-	return last.Acceptance, nil
+	return err
 }
 
-// isOutage does not count a token service that turns away the anonymous: the repository may have become private.
-func isOutage(err error) bool { return upstream.IsOutage(err) && !upstream.TurnedAway(err) }
+// Standing is what a 404 is worth, by how the upstream treats the login that got it.
+type Standing int
 
-// ask sends the client's own question. A 404 proves nothing, since many registries hide a repository behind one.
-func ask(ctx context.Context, remote *upstream.Client, wish Wish) (accepted upstream.Acceptance, err error) {
-	switch {
-	case wish.Blob != "":
-		accepted, err = remote.MayReadBlob(ctx, wish.Path, wish.Blob)
-	case wish.Manifest != "":
-		accepted, err = remote.MayReadManifest(ctx, wish.Path, wish.Manifest)
-	default:
-		return remote.MayListTags(ctx, wish.Path)
+// The standings.
+const (
+	Unproven Standing = iota // it counts for that login alone
+	Accepted                 // it counts for all
+	Hidden                   // it counts for nothing: the login sees nothing of the repository
+)
+
+// Standing returns a login's standing in a repository, by a right that is still fresh if it has one.
+func (c *Checker) Standing(ctx context.Context, u Upstream, path string) Standing {
+	if time.Since(c.Rights.of(holderOf(u, path)).latest(Pull)) < c.TTL {
+		return Accepted
 	}
-	if errors.Is(err, signatures.ErrNotFound) {
-		if accepted, listErr := remote.MayListTags(ctx, wish.Path); listErr == nil || isOutage(listErr) {
-			return accepted, listErr
-		}
-	}
-	return accepted, err
+	return c.StandingNow(ctx, u, path)
+}
+
+// StandingNow asks the upstream, since a right may have been withdrawn a moment ago.
+func (c *Checker) StandingNow(ctx context.Context, u Upstream, path string) Standing {
+	standing, _ := c.ask(ctx, u, Request{Path: path, Needs: Pull}).Wait(ctx) // after an error it is unproven
+	return standing
+}
+
+// NoteRead takes a manifest that the upstream has just shown to a login as proof of its right to pull.
+func (c *Checker) NoteRead(u Upstream, path string, manifest digest.Digest) {
+	(&inquiry{rights: c.Rights, upstream: u, path: path, started: time.Now()}).grant(Pull, manifest)
+}
+
+func (c *Checker) ask(ctx context.Context, u Upstream, r Request) *flight.Call[Standing] {
+	return c.asking.Start(ctx, u.Login(), r, func(ctx context.Context) (Standing, error) {
+		return (&inquiry{rights: c.Rights, upstream: u, path: r.Path, started: time.Now()}).run(ctx, r)
+	})
 }

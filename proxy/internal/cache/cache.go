@@ -6,13 +6,14 @@ import (
 	"fmt"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
-	"github.com/maypok86/otter/v2"
-
+	"github.com/sealgate/sealgate/proxy/internal/access"
 	"github.com/sealgate/sealgate/proxy/internal/flight"
+	"github.com/sealgate/sealgate/proxy/internal/login"
+	"github.com/sealgate/sealgate/proxy/internal/memo"
 	"github.com/sealgate/sealgate/proxy/internal/names"
+	"github.com/sealgate/sealgate/proxy/internal/sharing"
 	"github.com/sealgate/sealgate/proxy/internal/store"
 	"github.com/sealgate/sealgate/proxy/internal/upstream"
 	"github.com/sealgate/sealgate/signatures"
@@ -21,73 +22,113 @@ import (
 // ErrOffline is the [signatures.ErrNotFound] of an upstream that may not be asked.
 var ErrOffline = fmt.Errorf("%w: this mirror is offline and does not hold it", signatures.ErrNotFound)
 
-// Remote is an upstream as the cache sees it.
-type Remote struct {
+// Upstream is a registry with the settings that are the cache's.
+type Upstream struct {
 	*upstream.Client
 	Offline bool
 	Push    bool
 	Guesses bool // a manifest may be fetched before any client asks for it
-
-	slowUntil atomic.Int64 // Unix nanoseconds
 }
-
-// Slow reports whether the upstream has just kept a pull waiting.
-func (r *Remote) Slow() bool { return time.Now().UnixNano() < r.slowUntil.Load() }
 
 // Options configure a cache.
 type Options struct {
 	Store        *store.Store
 	Runner       *flight.Runner
-	Remotes      map[string]*Remote // by configured name, which may be a pattern
+	Upstreams    map[string]*Upstream // by configured name, which may be a pattern
 	Names        *names.Resolver
+	Access       *access.Checker
+	Pushes       *Pushes
 	StaleIfError time.Duration
 	Timeout      time.Duration // for one answer, other than a blob
 }
 
-// Cache is safe for concurrent use.
-type Cache struct {
+// Shared is what all logins have in common. It is safe for concurrent use, and answers through [Shared.For].
+type Shared struct {
 	Options
-	records   *flight.Group[question, *entry]
-	documents *flight.Group[blobKey, []byte]
-	stats     *flight.Group[blobKey, int64]
-	matched   *otter.Cache[string, *Remote] // the registries that patterns have stood for, by name
+	records   *sharing.Calls[question, answer]
+	documents *sharing.Calls[blobKey, []byte]
+	stats     *sharing.Calls[blobKey, upstream.Stat]
+	matched   *memo.Map[string, *Upstream] // the registries that patterns have stood for, by name
+	slow      *memo.Map[caller, time.Time] // until when
 
 	mu        sync.Mutex
-	downloads map[blobKey]*download
+	downloads map[downloadKey]*download
+}
+
+// caller is a login at an upstream.
+type caller struct {
+	upstream string
+	login    login.ID
 }
 
 // New returns a cache.
-func New(options Options) *Cache {
-	return &Cache{
+func New(options Options) *Shared {
+	return &Shared{
 		Options:   options,
-		records:   flight.NewGroup[question, *entry](options.Runner, options.Timeout),
-		documents: flight.NewGroup[blobKey, []byte](options.Runner, options.Timeout),
-		stats:     flight.NewGroup[blobKey, int64](options.Runner, options.Timeout),
-		matched:   otter.Must(&otter.Options[string, *Remote]{MaximumSize: 1024}),
-		downloads: map[blobKey]*download{},
+		records:   sharing.NewCalls[question, answer](options.Runner, options.Timeout),
+		documents: sharing.NewCalls[blobKey, []byte](options.Runner, options.Timeout),
+		stats:     sharing.NewCalls[blobKey, upstream.Stat](options.Runner, options.Timeout),
+		matched:   memo.New[string, *Upstream](1024),
+		slow:      memo.New[caller, time.Time](4096),
+		downloads: map[downloadKey]*download{},
 	}
 }
 
-// Remote returns a repository's upstream, and its path there.
-func (c *Cache) Remote(repository string) (*Remote, string, error) {
-	name, path, _ := strings.Cut(repository, "/")
-	remote, err := c.RemoteNamed(name)
-	return remote, path, err
-}
-
-// RemoteNamed returns the upstream for a registry.
-func (c *Cache) RemoteNamed(host string) (*Remote, error) {
-	configured, known := c.Names.Configured(host)
+// UpstreamNamed returns the upstream for a registry.
+func (s *Shared) UpstreamNamed(host string) (*Upstream, error) {
+	configured, known := s.Names.Configured(host)
 	if !known {
 		return nil, fmt.Errorf("no upstream named %s is configured", host)
 	}
-	remote := c.Remotes[configured]
 	if configured == host {
-		return remote, nil
+		return s.Upstreams[configured], nil
 	}
-	matched, _ := c.matched.ComputeIfAbsent(host, func() (*Remote, bool) {
-		client := remote.Named(strings.Clone(host))
-		return &Remote{Client: client, Offline: remote.Offline, Push: remote.Push, Guesses: remote.Guesses}, false
-	})
-	return matched, nil
+	host = strings.Clone(host)
+	return s.matched.GetOrAdd(host, func() *Upstream {
+		named := *s.Upstreams[configured]
+		named.Client = named.Named(host)
+		return &named
+	}), nil
+}
+
+// Cache is the cache as one login sees it.
+type Cache struct {
+	*Shared
+	Login *login.Login
+}
+
+// For returns the cache that asks the upstreams with a login.
+func (s *Shared) For(who *login.Login) *Cache { return &Cache{Shared: s, Login: who} }
+
+// Remote is a repository at its upstream, as one login sees it.
+type Remote struct {
+	*upstream.Caller
+	Path             string
+	Offline, Guesses bool
+}
+
+// Remote returns where a repository is.
+func (c *Cache) Remote(repository string) (Remote, error) {
+	host, path, _ := strings.Cut(repository, "/")
+	u, err := c.UpstreamNamed(host)
+	if err != nil {
+		return Remote{}, err
+	}
+	return Remote{Caller: u.As(c.Login), Path: path, Offline: u.Offline, Guesses: u.Guesses}, nil
+}
+
+func (c *Cache) onlineRemote(repository string) (Remote, error) {
+	remote, err := c.Remote(repository)
+	if err == nil && remote.Offline {
+		err = ErrOffline
+	}
+	return remote, err
+}
+
+func (r Remote) caller() caller { return caller{upstream: r.Name, login: r.Login().ID} }
+
+// IsSlow reports whether the upstream has just kept this login's pull waiting.
+func (c *Cache) IsSlow(remote Remote) bool {
+	until, _ := c.slow.Get(remote.caller())
+	return time.Now().Before(until)
 }

@@ -29,29 +29,27 @@ func (v *View) Blob(ctx context.Context, repository string, blob ocispec.Descrip
 	} else {
 		data, err = c.smallDocument(ctx, repository, blob)
 	}
+	if err != nil && !errors.Is(ctx.Err(), context.Canceled) {
+		v.notePersonal()
+	}
 	if errors.Is(err, upstream.ErrWrongSize) {
 		return nil, fmt.Errorf("%w: %w", signatures.ErrUnusable, err)
 	}
 	return data, err
 }
 
+// smallDocument fetches again what only another repository has sent. Asking whether this one has it would cost as much.
 func (c *Cache) smallDocument(ctx context.Context, repository string, blob ocispec.Descriptor) ([]byte, error) {
-	if data, ok := c.Store.Document(ctx, blob); ok {
-		if err := c.Confirm(ctx, repository, blob.Digest); err != nil {
-			return nil, err
-		}
+	if data, ok := c.Store.Document(ctx, blob); ok && c.Store.InRepository(ctx, repository, blob.Digest) {
 		return data, nil
 	}
-	remote, path, err := c.Remote(repository)
+	remote, err := c.onlineRemote(repository)
 	if err != nil {
 		return nil, err
 	}
-	if remote.Offline {
-		return nil, ErrOffline
-	}
 	key := blobKey{repository: repository, digest: blob.Digest, size: blob.Size}
-	return c.documents.Start(ctx, key, func(ctx context.Context) ([]byte, error) {
-		data, err := remote.ReadBlob(ctx, path, blob)
+	return c.documents.Start(ctx, c.Login, key, func(ctx context.Context) ([]byte, error) {
+		data, err := remote.ReadBlob(ctx, remote.Path, blob)
 		if err != nil {
 			return nil, err
 		}

@@ -66,7 +66,7 @@ func (d *download) await(ctx context.Context, offset int64) (visible int64, err 
 		d.mu.Lock()
 		if d.visible > offset || d.done {
 			defer d.mu.Unlock()
-			return d.visible, d.errorFor(login.From(ctx).ID)
+			return d.visible, d.err
 		}
 		if d.changed == nil {
 			d.changed = make(chan struct{})
@@ -81,20 +81,29 @@ func (d *download) await(ctx context.Context, offset int64) (visible int64, err 
 	}
 }
 
-// errorFor lets a client carry on by itself if the download failed with another's login.
-func (d *download) errorFor(client login.ID) error {
-	if d.err != nil && client != d.starter && !errors.Is(d.err, upstream.ErrWrongContent) {
-		return errGoAlone
-	}
-	return d.err
-}
-
 func (d *download) leave() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.users--; d.users == 0 && d.file != nil {
 		d.file.Close()
 	}
+}
+
+func (c *Cache) fetchBlob(ctx context.Context, key blobKey, d *download) error {
+	// Another download may have finished between the look in the store and the start of this one.
+	if file, err := c.Store.OpenBlob(ctx, key.digest); err == nil {
+		if file.Size == key.size && c.Store.InRepository(ctx, key.repository, key.digest) {
+			d.file = file
+			return nil
+		}
+		file.Close()
+	}
+	pending, err := c.Store.NewPending(d.blob)
+	if err != nil {
+		return errGoAlone
+	}
+	d.file = pending
+	return c.run(ctx, key, d, pending)
 }
 
 // run fills the file from the bucket if that has the blob, and otherwise from the upstream.
@@ -107,7 +116,7 @@ func (c *Cache) run(ctx context.Context, key blobKey, d *download, file *store.P
 		if err != nil {
 			return nil, err
 		}
-		if err := c.Confirm(ctx, key.repository, key.digest); err != nil {
+		if err := c.checkCredit(ctx, key.repository, d.blob); err != nil {
 			body.Close()
 			return nil, err
 		}
@@ -127,7 +136,7 @@ func (c *Cache) run(ctx context.Context, key blobKey, d *download, file *store.P
 		return err
 	}
 	file.Commit()
-	c.Store.Link(ctx, store.Link{Repository: key.repository, From: key.digest, Relation: store.InRepository})
+	c.Store.NoteSent(ctx, key.repository, key.digest)
 	c.Store.Share(ctx, key.digest)
 	return nil
 }

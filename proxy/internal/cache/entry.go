@@ -2,7 +2,6 @@ package cache
 
 import (
 	"context"
-	"errors"
 	"slices"
 
 	"github.com/opencontainers/go-digest"
@@ -10,7 +9,6 @@ import (
 
 	"github.com/sealgate/sealgate/proxy/internal/evidence"
 	"github.com/sealgate/sealgate/proxy/internal/store"
-	"github.com/sealgate/sealgate/proxy/internal/upstream"
 	"github.com/sealgate/sealgate/signatures"
 )
 
@@ -20,6 +18,8 @@ type entry struct {
 	content  [][]byte             // of Items, except for referrers
 	manifest *signatures.Manifest // if it has just been fetched, and so is parsed already
 }
+
+func (e *entry) hasItems() bool { return e != nil && e.HasItems() }
 
 // load returns nil if there is no record, if it makes no sense, or if its content is gone.
 func (c *Cache) load(ctx context.Context, record *store.Record) *entry {
@@ -54,23 +54,6 @@ func wellFormed(record *store.Record) bool {
 func (c *Cache) keep(ctx context.Context, e *entry, item ocispec.Descriptor, data []byte) {
 	c.Store.PutDocument(ctx, item.Digest, data)
 	e.Items, e.content = append(e.Items, item), append(e.content, data)
-}
-
-// save stores how a question was answered: with the entry, which may be a part of a list, or with the error.
-func (c *Cache) save(ctx context.Context, asked store.Record, e *entry, err error, old *store.Record) {
-	hadItems := old != nil && len(old.Items) > 0
-	switch {
-	case upstream.IsOutage(err) && hadItems: // the old record may have to stand in
-	case e != nil:
-		e.Key, e.Checked, e.Partial = asked.Key, asked.Checked, err != nil
-		c.Store.PutRecord(ctx, e.Record)
-	case upstream.IsOutage(err):
-	case errors.Is(err, signatures.ErrNotFound) && asked.Kind == store.KindTag && evidence.IsTag(asked.Name):
-		asked.Absent = true // so that a pull need not wait for this tag in an outage
-		c.Store.PutRecord(ctx, asked)
-	case old != nil:
-		c.Store.DeleteRecord(ctx, asked.Key)
-	}
 }
 
 // newest combines a stored and an imported entry, of which either may be nil. For a tag, the newer one wins.

@@ -7,12 +7,17 @@ import (
 	"os"
 
 	"github.com/opencontainers/go-digest"
+
+	"github.com/sealgate/sealgate/proxy/internal/upstream"
 )
 
-// follower reads a download. If the disk fills up, it fetches the rest for itself and keeps none of it.
+// follower reads a download. If the disk fills up or another login's download fails, it fetches the rest for itself
+// and keeps none of it.
 type follower struct {
 	ctx      context.Context
 	download *download
+	open     opener // the upstream, with the follower's own login
+	isGuest  bool   // the download uses another login
 	offset   int64
 
 	direct   *resuming
@@ -20,6 +25,14 @@ type follower struct {
 }
 
 func (*follower) Stored() *os.File { return nil }
+
+func (f *follower) await(offset int64) (visible int64, err error) {
+	visible, err = f.download.await(f.ctx, offset)
+	if err != nil && f.isGuest && f.ctx.Err() == nil && !errors.Is(err, upstream.ErrWrongContent) {
+		err = errGoAlone
+	}
+	return visible, err
+}
 
 func (f *follower) Seek(offset int64, whence int) (int64, error) {
 	switch whence {
@@ -36,7 +49,7 @@ func (f *follower) Read(p []byte) (n int, err error) {
 	if f.offset >= f.download.blob.Size {
 		return 0, io.EOF
 	}
-	visible, err := f.download.await(f.ctx, f.offset)
+	visible, err := f.await(f.offset)
 	switch {
 	case err != nil && !errors.Is(err, errGoAlone):
 		return 0, err
@@ -55,7 +68,7 @@ func (f *follower) Read(p []byte) (n int, err error) {
 func (f *follower) skipTo(inFile, offset int64) error {
 	d := f.download
 	if f.direct == nil {
-		f.direct, f.verifier = &resuming{ctx: f.ctx, open: d.open, offset: inFile, size: d.blob.Size}, d.blob.Digest.Verifier()
+		f.direct, f.verifier = &resuming{ctx: f.ctx, open: f.open, offset: inFile, size: d.blob.Size}, d.blob.Digest.Verifier()
 		if inFile > 0 {
 			if _, err := io.Copy(f.verifier, io.NewSectionReader(d.file, 0, inFile)); err != nil {
 				return err
@@ -70,13 +83,13 @@ func (f *follower) skipTo(inFile, offset int64) error {
 }
 
 func (f *follower) awaitFile() error {
-	_, err := f.download.await(f.ctx, f.download.blob.Size)
+	_, err := f.await(f.download.blob.Size)
 	return err
 }
 
 func (f *follower) Verify() error {
 	blob := f.download.blob
-	visible, err := f.download.await(f.ctx, blob.Size)
+	visible, err := f.await(blob.Size)
 	if !errors.Is(err, errGoAlone) {
 		return err
 	}

@@ -34,10 +34,10 @@ func (c *Cache) LastAnswer(ctx context.Context, repository, reference string) *s
 // Manifest implements [signatures.Source].
 func (v *View) Manifest(ctx context.Context, repository, reference string) (*signatures.Manifest, error) {
 	c, key := v.cache, manifestKey(repository, reference)
-	e, err := v.lookup(ctx, question{Key: key}, func(ctx context.Context, remote *Remote, path string, known *entry) (*entry, error) {
+	e, err := v.lookup(ctx, question{Key: key}, func(ctx context.Context, remote Remote, known *entry) (*entry, error) {
 		e, started := &entry{}, time.Now()
 		if known != nil && !known.Absent {
-			unchanged, err := remote.Unchanged(ctx, path, reference, known.Items[0].Digest)
+			unchanged, err := remote.Unchanged(ctx, remote.Path, reference, known.Items[0].Digest)
 			if err != nil {
 				return nil, err
 			}
@@ -46,12 +46,15 @@ func (v *View) Manifest(ctx context.Context, repository, reference string) (*sig
 			}
 		}
 		if e.Items == nil {
-			m, err := remote.Manifest(ctx, path, reference)
+			m, err := remote.Manifest(ctx, remote.Path, reference)
 			if err != nil {
 				return nil, err
 			}
 			c.keep(ctx, e, m.Descriptor(), m.Raw)
 			e.manifest = m
+		}
+		if remote.FromClient {
+			c.Access.NoteRead(remote, remote.Path, e.Items[0].Digest)
 		}
 		if key.Kind == store.KindTag { // the same answer shows that the repository has this digest
 			byDigest := manifestKey(repository, e.Items[0].Digest.String())
@@ -104,8 +107,8 @@ func (v *View) Referrers(ctx context.Context, repository string, subject digest.
 	if v.mode == Refresh {
 		q.patience = upstream.WaitBriefly
 	}
-	e, err := v.lookup(ctx, q, func(ctx context.Context, remote *Remote, path string, _ *entry) (*entry, error) {
-		listed, err := remote.Referrers(ctx, path, subject, q.patience)
+	e, err := v.lookup(ctx, q, func(ctx context.Context, remote Remote, _ *entry) (*entry, error) {
+		listed, err := remote.Referrers(ctx, remote.Path, subject, q.patience)
 		if err != nil && len(listed) == 0 {
 			return nil, err
 		}
@@ -119,12 +122,12 @@ func (v *View) Referrers(ctx context.Context, repository string, subject digest.
 
 // Detached implements [signatures.Source].
 func (v *View) Detached(ctx context.Context, repository string, subject digest.Digest, place signatures.Place) ([][]byte, error) {
-	key, read := store.Key{Repository: repository, Kind: store.KindExtension, Name: subject.String()}, (*Remote).ExtensionSignatures
+	key, read := store.Key{Repository: repository, Kind: store.KindExtension, Name: subject.String()}, Remote.ExtensionSignatures
 	if place == signatures.Lookaside {
-		key.Kind, read = store.KindLookaside, (*Remote).LookasideSignatures
+		key.Kind, read = store.KindLookaside, Remote.LookasideSignatures
 	}
-	e, err := v.lookup(ctx, question{Key: key}, func(ctx context.Context, remote *Remote, path string, _ *entry) (*entry, error) {
-		found, err := read(remote, ctx, path, subject)
+	e, err := v.lookup(ctx, question{Key: key}, func(ctx context.Context, remote Remote, _ *entry) (*entry, error) {
+		found, err := read(remote, ctx, remote.Path, subject)
 		if err != nil && len(found) == 0 {
 			return nil, err
 		}
@@ -155,15 +158,15 @@ func emptyIfMissing(err error) error {
 // Tags returns a repository's tags, sorted. Offline, they are the ones that the store can serve.
 func (v *View) Tags(ctx context.Context, repository string) ([]string, error) {
 	key := store.Key{Repository: repository, Kind: store.KindTagList}
-	e, err := v.lookup(ctx, question{Key: key}, func(ctx context.Context, remote *Remote, path string, _ *entry) (*entry, error) {
-		tags, err := remote.Tags(ctx, path)
+	e, err := v.lookup(ctx, question{Key: key}, func(ctx context.Context, remote Remote, _ *entry) (*entry, error) {
+		tags, err := remote.Tags(ctx, remote.Path)
 		if err != nil {
 			return nil, err
 		}
 		return &entry{Record: store.Record{Tags: tags}}, nil
 	})
 	var tags []string
-	if remote, _, _ := v.cache.Remote(repository); remote != nil && remote.Offline {
+	if remote, _ := v.cache.Remote(repository); remote.Offline {
 		if tags, err = v.cache.Store.Tags(ctx, repository); err == nil && len(tags) == 0 {
 			err = ErrOffline
 		}

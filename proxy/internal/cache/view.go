@@ -3,21 +3,15 @@ package cache
 import (
 	"context"
 	"errors"
-	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/sealgate/sealgate/proxy/internal/flight"
+	"github.com/sealgate/sealgate/proxy/internal/sharing"
 	"github.com/sealgate/sealgate/proxy/internal/store"
 	"github.com/sealgate/sealgate/proxy/internal/upstream"
 	"github.com/sealgate/sealgate/signatures"
-)
-
-const (
-	slowPeriod = 10 * time.Second // for which an upstream counts as slow
-	// slowFailure is how long an upstream may take to fail before that too counts as slow.
-	slowFailure = 300 * time.Millisecond
 )
 
 // errNotStored is no absence: a requirement that has to see all the evidence must not pass on a part of it.
@@ -33,13 +27,13 @@ type View struct {
 	looked      *sync.Map // the keys that the decision has looked up, for which the bucket need not be asked again
 
 	mu     sync.Mutex
-	until  time.Time
+	term   sharing.Term
 	outage error
 }
 
 // View returns a source that believes a record for ttl.
 func (c *Cache) View(mode Mode, ttl time.Duration) *View {
-	return &View{cache: c, mode: mode, ttl: ttl, until: time.Now().Add(ttl), looked: &sync.Map{}}
+	return &View{cache: c, mode: mode, ttl: ttl, term: sharing.Term{Until: time.Now().Add(ttl)}, looked: &sync.Map{}}
 }
 
 // Next returns a view for the same decision in another mode.
@@ -57,11 +51,11 @@ func (v *View) record(ctx context.Context, key store.Key) *store.Record {
 	return v.cache.Store.Record(ctx, key, v.ttl)
 }
 
-// Until returns when the first of the answers given so far is due to be checked again.
-func (v *View) Until() time.Time {
+// Term returns how long the answers given so far may be reused, and by whom.
+func (v *View) Term() sharing.Term {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	return v.until
+	return v.term
 }
 
 // Outage returns the error that made the view answer from stale records, if it did.
@@ -77,60 +71,60 @@ func (v *View) GaveUpEarly() bool { return v.gaveUpEarly.Load() }
 func (v *View) note(goodFor time.Duration, outage error) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.until = signatures.Earliest(v.until, time.Now().Add(goodFor))
+	v.term = v.term.And(sharing.Term{Until: time.Now().Add(goodFor), Personal: outage != nil})
 	if outage != nil {
 		v.outage = outage
 	}
 }
 
-// question is what concurrent views can share an answer to.
-type question struct {
-	store.Key
-	patience upstream.Patience
+func (v *View) notePersonal() {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.term.Personal = true
 }
-
-// fetcher asks the upstream. It may return part of a list with an error. Known is the stored entry, or nil.
-type fetcher func(ctx context.Context, remote *Remote, path string, known *entry) (*entry, error)
 
 // lookup gathers what the store has, and follows the plan for that situation.
 func (v *View) lookup(ctx context.Context, q question, fetch fetcher) (*entry, error) {
 	c := v.cache
-	remote, path, err := c.Remote(q.Repository)
+	remote, err := c.Remote(q.Repository)
 	if err != nil {
 		return nil, err
 	}
 	record := v.record(ctx, q.Key)
+	if record != nil && c.Pushes.hasChanged(q.Key, record.Checked) {
+		record = nil
+	}
 	imported := c.load(ctx, c.Store.ImportedRecord(ctx, q.Key))
 	now := situation{
 		mode: v.mode, ttl: v.ttl, staleIfError: c.StaleIfError, timeout: c.Timeout,
-		offline: remote.Offline, slow: remote.Slow(), imported: imported != nil,
+		offline: remote.Offline, slow: c.IsSlow(remote), imported: imported != nil,
 	}
 	stored := c.load(ctx, record)
 	if stored != nil {
 		now.stored, now.age = record, record.Age()
+		if c.Pushes.MayHaveChanged(q.Key, record.Checked) {
+			now.age = max(now.age, v.ttl)
+		}
 	}
 	p := now.plan()
 	if !p.ask {
 		return v.fromStore(now, p, stored, imported)
 	}
 
-	call := c.records.Start(ctx, q, func(ctx context.Context) (*entry, error) {
-		asked := store.Record{Key: q.Key, Checked: time.Now()}
-		e, err := fetch(ctx, remote, path, stored)
-		if !remote.FromClient || !upstream.TurnedAway(err) { // which says nothing of what other clients may read
-			c.save(ctx, asked, e, err, record)
-		}
-		return e, err
-	})
-	answer, err := remote.await(ctx, call, p.wait)
+	got, err := c.await(ctx, remote, c.ask(ctx, remote, q, fetch, stored, record), p.wait)
+	if errors.Is(ctx.Err(), context.Canceled) && err != nil {
+		return nil, err
+	}
+	if got.personal || upstream.IsOutage(err) {
+		v.notePersonal()
+	}
+	answer := got.entry
 	if errors.Is(err, upstream.ErrSlowReferrers) || errors.As(err, &flight.Retrying{}) {
 		v.gaveUpEarly.Store(true)
 	}
 	switch {
 	case err == nil:
 		return union(answer, imported), nil
-	case errors.Is(ctx.Err(), context.Canceled):
-		return nil, err
 	case upstream.IsOutage(err) && p.wait > 0:
 		return v.inOutage(p, answer, stored, imported, err)
 	case upstream.IsOutage(err):
@@ -179,27 +173,4 @@ func (v *View) inOutage(p plan, part, stored, imported *entry, outage error) (*e
 		return union(part, standIn), outage
 	}
 	return union(part, standIn), nil
-}
-
-// await waits for a call, and notes a slow upstream. With a limit, the wait ends that long after the call's
-// start, or at its first failure.
-func (r *Remote) await(ctx context.Context, call *flight.Call[*entry], limit time.Duration) (*entry, error) {
-	waiting, wait := ctx, call.Wait
-	if limit > 0 {
-		var cancel context.CancelFunc
-		slow := fmt.Errorf("%s is slow to answer: %w", r.Name, context.DeadlineExceeded)
-		waiting, cancel = context.WithDeadlineCause(ctx, call.Started.Add(limit), slow)
-		defer cancel()
-		wait = call.WaitWhileWell
-	}
-	e, err := wait(waiting)
-	tolerated := slowFailure
-	if waiting.Err() != nil {
-		tolerated = upstreamWait
-	}
-	keptWaiting := limit > 0 && time.Since(call.Started) >= tolerated
-	if keptWaiting && ctx.Err() == nil && upstream.IsOutage(err) {
-		r.slowUntil.Store(time.Now().Add(slowPeriod).UnixNano())
-	}
-	return e, err
 }

@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"sync"
 	"time"
-
-	"github.com/sealgate/sealgate/proxy/internal/login"
 )
 
 // Runner owns background work, so that it can be ended and waited for.
@@ -43,22 +41,20 @@ func (r *Runner) Close() {
 	r.running.Wait()
 }
 
-// Group runs at most one call for each key and client's login, so that one client's failure is never another's.
+// mostCalls bounds the calls of one group that go on after their callers have left.
+const mostCalls = 1024
+
+// Group runs at most one call for each key.
 type Group[K comparable, V any] struct {
 	runner  *Runner
 	timeout time.Duration
 	mu      sync.Mutex
-	calls   map[callKey[K]]*Call[V]
-}
-
-type callKey[K comparable] struct {
-	work  K
-	login login.ID
+	calls   map[K]*Call[V]
 }
 
 // NewGroup returns a group whose calls are cancelled after timeout.
 func NewGroup[K comparable, V any](runner *Runner, timeout time.Duration) *Group[K, V] {
-	return &Group[K, V]{runner: runner, timeout: timeout, calls: map[callKey[K]]*Call[V]{}}
+	return &Group[K, V]{runner: runner, timeout: timeout, calls: map[K]*Call[V]{}}
 }
 
 // Call is work in progress.
@@ -71,33 +67,41 @@ type Call[V any] struct {
 	setback *setback
 }
 
-// Start returns the call in progress for name, or starts work as one. Of the caller's context, work gets only the login.
-func (g *Group[K, V]) Start(caller context.Context, name K, work func(context.Context) (V, error)) *Call[V] {
-	client := login.From(caller)
-	key := callKey[K]{work: name, login: client.ID}
+// Start returns the call in progress for key, or starts work as one. Work gets nothing of the caller's context. In a
+// group that is full it is the caller's alone and ends with that, so that clients who leave cannot pile up work.
+func (g *Group[K, V]) Start(caller context.Context, key K, work func(context.Context) (V, error)) *Call[V] {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if call := g.calls[key]; call != nil {
 		return call
 	}
 	call := &Call[V]{Started: time.Now(), done: make(chan struct{}), setback: &setback{reported: make(chan struct{})}}
-	g.calls[key] = call
+	if len(g.calls) < mostCalls {
+		g.calls[key], caller = call, context.Background()
+	}
 	g.runner.Go(func(ctx context.Context) {
-		ctx, cancel := context.WithTimeoutCause(login.With(ctx, client), g.timeout, timeoutError(g.timeout))
+		ctx, cancel := context.WithTimeoutCause(ctx, g.timeout, timeoutError(g.timeout))
+		defer context.AfterFunc(caller, cancel)()
 		defer func() {
 			// net/http would have kept a panic to one request; so does this.
 			if cause := recover(); cause != nil {
 				call.err = fmt.Errorf("internal error: %v", cause)
 			}
 			cancel()
-			g.mu.Lock()
-			delete(g.calls, key)
-			g.mu.Unlock()
-			close(call.done)
+			g.end(key, call)
 		}()
 		call.value, call.err = work(context.WithValue(ctx, setbackKey{}, call.setback))
 	})
 	return call
+}
+
+func (g *Group[K, V]) end(key K, call *Call[V]) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.calls[key] == call {
+		delete(g.calls, key)
+	}
+	close(call.done)
 }
 
 // Wait returns the call's result, or the cause of ctx if that ends first.

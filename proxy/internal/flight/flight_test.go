@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -48,6 +49,29 @@ func TestCallEnds(t *testing.T) {
 		runner.Close()
 		if _, err := call.Wait(t.Context()); !errors.Is(err, context.Canceled) {
 			t.Errorf("after closing: %v", err)
+		}
+	})
+}
+
+func TestAFullGroupKeepsNoWorkForCallersWhoHaveLeft(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		runner := NewRunner()
+		defer runner.Close()
+		group := NewGroup[int, int](runner, time.Minute)
+		var running atomic.Int32
+		caller, leave := context.WithCancel(t.Context())
+		for key := range 3 * mostCalls {
+			group.Start(caller, key, func(ctx context.Context) (int, error) {
+				running.Add(1)
+				<-ctx.Done()
+				running.Add(-1)
+				return 0, nil
+			})
+		}
+		leave()
+		synctest.Wait()
+		if got := running.Load(); got != mostCalls {
+			t.Errorf("%d calls go on, want %d", got, mostCalls)
 		}
 	})
 }

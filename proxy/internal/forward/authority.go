@@ -14,8 +14,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/maypok86/otter/v2"
-
+	"github.com/sealgate/sealgate/proxy/internal/memo"
 	"github.com/sealgate/sealgate/signatures"
 )
 
@@ -29,7 +28,7 @@ const (
 type Authority struct {
 	ca     tls.Certificate
 	key    *ecdsa.PrivateKey // of every certificate that it issues; never stored
-	issued *otter.Cache[string, *tls.Certificate]
+	issued *memo.Map[string, *tls.Certificate]
 }
 
 // NewAuthority returns an authority that signs with ca.
@@ -42,13 +41,13 @@ func NewAuthority(ca tls.Certificate) (*Authority, error) {
 		return nil, err
 	}
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	issued := otter.Must(&otter.Options[string, *tls.Certificate]{MaximumSize: maxCertificates})
+	issued := memo.New[string, *tls.Certificate](maxCertificates)
 	return &Authority{ca: ca, key: key, issued: issued}, err
 }
 
 // Certificate returns one for a host name or an IP address.
 func (a *Authority) Certificate(host string) (*tls.Certificate, error) {
-	if known, ok := a.issued.GetIfPresent(host); ok && time.Since(known.Leaf.NotBefore) < clockSkew+lifetime/2 {
+	if known, ok := a.issued.Get(host); ok && time.Since(known.Leaf.NotBefore) < clockSkew+lifetime/2 {
 		return known, nil
 	}
 	now := time.Now()

@@ -26,35 +26,42 @@ type Grant struct {
 	Blob ocispec.Descriptor // set if the verdict serves
 }
 
+// Weight estimates the bytes that the grant keeps in memory.
+func (g *Grant) Weight() int { return len(g.Blob.Data) + g.Verdict.Weight() }
+
 // Blob answers for a blob, whose digest the caller has validated. The only error is [ErrUnlisted].
 func (g *Gate) Blob(ctx context.Context, repository string, d digest.Digest) (*Grant, error) {
 	r := byDigest(repository, d)
-	if grant, ok := g.grants.GetIfPresent(r); ok && g.Judge.Current(grant.Verdict) {
+	if grant, ok := g.grants.Get(g.Cache.Login, r); ok {
 		return grant, nil
 	}
-	// A manifest can list another's bytes as a blob, so a recalled digest is withheld here too.
-	refusal := g.Policy.Recalled(signatures.Image{Repository: repository, Manifest: &signatures.Manifest{Digest: d}})
+	refusal := g.RecallOfBlob(repository, d)
 	if refusal == nil {
 		refusal = g.Judge.Closed(repository)
 	}
 	if refusal != nil {
 		return &Grant{Verdict: r.verdict(refusal)}, nil
 	}
-	grant, err := g.granting.Start(ctx, r, func(ctx context.Context) (*Grant, error) { return g.grant(ctx, repository, d) }).Wait(ctx)
+	work := func(ctx context.Context) (*Grant, error) { return g.grant(ctx, repository, d) }
+	grant, err := g.granting.Start(ctx, g.Cache.Login, g.attemptAt(r), work).Wait(ctx)
 	if err != nil && !errors.Is(err, ErrUnlisted) {
 		return &Grant{Verdict: r.unreadable(err)}, nil
 	}
 	return grant, err
 }
 
+// RecallOfBlob returns the refusal of a blob that has a recalled digest, or nil. A manifest can list another's bytes
+// as a blob.
+func (s *Shared) RecallOfBlob(repository string, d digest.Digest) *trust.Decision {
+	return s.Policy.Recalled(signatures.Image{Repository: repository, Manifest: &signatures.Manifest{Digest: d}})
+}
+
 func (g *Gate) grant(ctx context.Context, repository string, d digest.Digest) (*Grant, error) {
-	s := &blobSearch{gate: g, repository: repository, digest: d, size: upstream.UnknownSize, visited: map[digest.Digest]bool{}}
-	if size, stored := g.Cache.Store.BlobSize(d); stored {
-		s.size = size
-	}
+	s := &blobSearch{gate: g, repository: repository, digest: d, visited: map[digest.Digest]bool{}}
+	s.size = g.Cache.StoredSize(ctx, repository, d)
 	switch {
 	case s.amongLinkedManifests(ctx), s.amongServedIndexes(ctx):
-		g.grants.Set(byDigest(repository, d), s.found)
+		g.grants.Set(g.Cache.Login, byDigest(repository, d), s.found)
 		return s.found, nil
 	case s.found != nil: // its size is wrong, or the stored file's is; opening the blob will tell
 		return s.found, nil
@@ -71,8 +78,8 @@ func (g *Gate) grant(ctx context.Context, repository string, d digest.Digest) (*
 func (g *Gate) dropDoubtfulGrants(image signatures.Image) {
 	for _, blob := range image.Manifest.Blobs() {
 		r := byDigest(image.Repository, blob.Digest)
-		if grant, ok := g.grants.GetIfPresent(r); ok && (grant.Audit || grant.Blob.Size != blob.Size) {
-			g.grants.Invalidate(r)
+		if grant, ok := g.grants.Get(g.Cache.Login, r); ok && (grant.Audit || grant.Blob.Size != blob.Size) {
+			g.grants.Drop(g.Cache.Login, r)
 		}
 	}
 }
@@ -121,7 +128,7 @@ func (s *blobSearch) linked(ctx context.Context, start store.Link, reach store.R
 			targets = append(targets, link.To)
 		}
 	}
-	manifests := s.gate.Judge.AdmittedFirst(s.repository, judge.ValidDigests(targets))
+	manifests := s.gate.Judge.AdmittedFirst(s.gate.Cache.Login, s.repository, judge.ValidDigests(targets))
 	return manifests[:min(len(manifests), judge.MaxRelated)]
 }
 
@@ -141,8 +148,8 @@ func (s *blobSearch) settleSize(ctx context.Context, manifests []digest.Digest) 
 	if len(sizes) < 2 {
 		return
 	}
-	if size, err := s.gate.Cache.StatBlob(ctx, s.repository, s.digest); err == nil {
-		s.size = size
+	if stat, err := s.gate.Cache.StatBlob(ctx, s.repository, s.digest); err == nil && stat.IsBlob {
+		s.size = stat.Size
 	}
 }
 

@@ -3,30 +3,30 @@ package gate
 import (
 	"context"
 	"slices"
-	"time"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sealgate/sealgate/proxy/internal/evidence"
 	"github.com/sealgate/sealgate/proxy/internal/judge"
+	"github.com/sealgate/sealgate/proxy/internal/sharing"
 	"github.com/sealgate/sealgate/proxy/internal/store"
 	"github.com/sealgate/sealgate/signatures"
 	"github.com/sealgate/sealgate/trust"
 )
 
-// resolve returns what a reference names, and until when. Beside that it asks whatever the pull is about to need.
-func (g *Gate) resolve(ctx context.Context, r request) (*signatures.Manifest, time.Time, error) {
+// resolve returns what a reference names, and the term of that answer. Beside that it asks whatever the pull is about to need.
+func (g *Gate) resolve(ctx context.Context, r request) (*signatures.Manifest, sharing.Term, error) {
 	last := g.Cache.LastAnswer(ctx, r.repository, r.reference)
 	if last != nil {
 		g.shortenRevalidation(ctx, r, last)
 	}
-	m, until, err := g.Source().Manifest(ctx, r.repository, r.reference)
+	m, term, err := g.Source().Manifest(ctx, r.repository, r.reference)
 	isNew := err == nil && (last == nil || last.Items[0].Digest != m.Digest)
 	if isNew && m.IsIndex() && !evidence.IsTag(r.reference) {
 		g.guessChild(ctx, r.repository, m)
 	}
-	return m, until, err
+	return m, term, err
 }
 
 func (g *Gate) shortenRevalidation(ctx context.Context, r request, last *store.Record) {
@@ -51,7 +51,7 @@ func (g *Gate) anticipate(ctx context.Context, r request, named digest.Digest) {
 	if g.VerdictTTL == 0 { // the verdict would not be kept
 		return
 	}
-	g.early.Start(ctx, r, func(ctx context.Context) (none struct{}, _ error) {
+	g.early.Start(ctx, g.Cache.Login, r, func(ctx context.Context) (none struct{}, _ error) {
 		if m, stored := g.Source().Stored(ctx, r.repository, named); stored && !g.Formats.Resembles(m) {
 			g.Judge.Anticipate(ctx, g.Source(), signatures.Image{Repository: r.repository, Tag: r.tag(), Manifest: m})
 		}

@@ -5,13 +5,13 @@ package gate
 import (
 	"time"
 
-	"github.com/maypok86/otter/v2"
 	"github.com/opencontainers/go-digest"
 
 	"github.com/sealgate/sealgate/proxy/internal/cache"
 	"github.com/sealgate/sealgate/proxy/internal/evidence"
-	"github.com/sealgate/sealgate/proxy/internal/flight"
 	"github.com/sealgate/sealgate/proxy/internal/judge"
+	"github.com/sealgate/sealgate/proxy/internal/login"
+	"github.com/sealgate/sealgate/proxy/internal/sharing"
 	"github.com/sealgate/sealgate/trust"
 )
 
@@ -24,52 +24,63 @@ const (
 // Options configure a gate.
 type Options struct {
 	Policy                         *trust.Policy
-	Cache                          *cache.Cache
+	Cache                          *cache.Shared
 	Formats                        evidence.Formats
 	TagTTL, VerdictTTL, RefusalTTL time.Duration
 	Now                            func() time.Time // the history's clock
 }
 
-// Gate is safe for concurrent use.
-type Gate struct {
+// Shared is what all logins have in common. It is safe for concurrent use, and answers through [Shared.For].
+type Shared struct {
 	Options
 	Judge *judge.Judge
 
-	answers *otter.Cache[request, *Answer] // only those that serve
-	grants  *otter.Cache[request, *Grant]  // only those that serve
+	answers *sharing.Memory[request, *Answer] // only those that serve
+	grants  *sharing.Memory[request, *Grant]  // only those that serve
 
-	answering *flight.Group[request, *Answer]
-	granting  *flight.Group[request, *Grant]
-	early     *flight.Group[request, struct{}] // questions that no client has asked yet
+	answering *sharing.Calls[attempt, *Answer]
+	granting  *sharing.Calls[attempt, *Grant]
+	early     *sharing.Calls[request, struct{}] // questions that no client has asked yet
 
 	choices choices
 }
 
+// Gate is the gate as one login meets it.
+type Gate struct {
+	*Shared
+	Cache *cache.Cache
+}
+
+// For returns the gate that asks the upstreams with a login.
+func (s *Shared) For(who *login.Login) *Gate { return &Gate{Shared: s, Cache: s.Cache.For(who)} }
+
 // New returns a gate that remembers nothing yet.
-func New(options Options) *Gate {
+func New(options Options) *Shared {
 	runner, timeout := options.Cache.Runner, options.Cache.Timeout
-	return &Gate{
+	s := &Shared{
 		Options: options,
 		Judge: judge.New(judge.Options{
-			Policy: options.Policy, Formats: options.Formats, Runner: runner, History: options.Cache.Store.History(), Now: options.Now,
+			Policy: options.Policy, Formats: options.Formats, Runner: runner, LastPush: options.Cache.Pushes.Latest,
+			History: options.Cache.Store.History(), Now: options.Now,
 			VerdictTTL: options.VerdictTTL, RefusalTTL: options.RefusalTTL, Timeout: timeout,
 		}),
-		answers: otter.Must(&otter.Options[request, *Answer]{
-			MaximumWeight: answerMemory,
-			Weigher: func(_ request, a *Answer) uint32 {
-				return uint32(cap(a.Body)) + 400 + a.Weight() //nolint:gosec // a few MiB at most
-			},
-		}),
-		grants: otter.Must(&otter.Options[request, *Grant]{
-			MaximumWeight: grantMemory,
-			Weigher: func(_ request, g *Grant) uint32 {
-				return uint32(len(g.Blob.Data)) + g.Weight() //nolint:gosec // a few MiB at most
-			},
-		}),
-		answering: flight.NewGroup[request, *Answer](runner, timeout),
-		early:     flight.NewGroup[request, struct{}](runner, timeout),
-		granting:  flight.NewGroup[request, *Grant](runner, timeout),
+		answering: sharing.NewCalls[attempt, *Answer](runner, timeout),
+		granting:  sharing.NewCalls[attempt, *Grant](runner, timeout),
+		early:     sharing.NewCalls[request, struct{}](runner, timeout),
 	}
+	s.answers = sharing.NewMemory[request](answerMemory, s.isCurrent)
+	s.grants = sharing.NewMemory[request](grantMemory, func(g *Grant) bool { return s.Judge.Current(g.Verdict) })
+	return s
+}
+
+// attempt is the work on a request. One that comes after a push does not join the work that began before.
+type attempt struct {
+	request
+	lastPush int64
+}
+
+func (g *Gate) attemptAt(r request) attempt {
+	return attempt{request: r, lastPush: g.Cache.Pushes.Latest()}
 }
 
 // request is a tag or digest in a repository.

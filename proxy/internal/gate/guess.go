@@ -88,7 +88,7 @@ func (g *Gate) NoteChoice(ctx context.Context, served *Answer) {
 
 // guessChild fetches the entry that clients have been choosing into the store, where it is judged like any other.
 func (g *Gate) guessChild(ctx context.Context, repository string, index *signatures.Manifest) {
-	remote, _, err := g.Cache.Remote(repository)
+	remote, err := g.Cache.Remote(repository)
 	if err != nil || !remote.Guesses || g.VerdictTTL == 0 {
 		return
 	}
@@ -101,7 +101,7 @@ func (g *Gate) guessChild(ctx context.Context, repository string, index *signatu
 		return
 	}
 	child := byDigest(repository, index.Entries[i].Digest)
-	g.early.Start(ctx, child, func(ctx context.Context) (none struct{}, err error) {
+	g.early.Start(ctx, g.Cache.Login, child, func(ctx context.Context) (none struct{}, err error) {
 		if g.Cache.LastAnswer(ctx, repository, child.reference) == nil {
 			_, _, err = g.Source().Manifest(ctx, repository, child.reference)
 		}

@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"strconv"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 
 	"github.com/sealgate/sealgate/proxy/internal/evidence"
 	"github.com/sealgate/sealgate/proxy/internal/judge"
 	"github.com/sealgate/sealgate/proxy/internal/ration"
+	"github.com/sealgate/sealgate/proxy/internal/store"
 	"github.com/sealgate/sealgate/proxy/internal/upstream"
 	"github.com/sealgate/sealgate/signatures"
 	"github.com/sealgate/sealgate/trust"
@@ -21,9 +23,23 @@ type Answer struct {
 	Body []byte
 	// Header values, made once so that a warm request allocates none.
 	ContentType, ContentLength, ContentDigest, ETag []string
+
+	resolved time.Time // when the upstream was asked what the tag names; zero in the answer for a digest
 }
 
-func newAnswer(verdict judge.Verdict, m *signatures.Manifest) *Answer {
+// Weight estimates the bytes that the answer keeps in memory.
+func (a *Answer) Weight() int { return cap(a.Body) + 450 + a.Verdict.Weight() }
+
+func (s *Shared) isCurrent(a *Answer) bool {
+	tag := store.Key{Repository: a.Repository, Kind: store.KindTag, Name: a.Tag}
+	if !a.resolved.IsZero() && s.Cache.Pushes.MayHaveChanged(tag, a.resolved) {
+		return false
+	}
+	return s.Judge.Current(a.Verdict)
+}
+
+// NewAnswer returns the reply that sends a manifest.
+func NewAnswer(verdict judge.Verdict, m *signatures.Manifest) *Answer {
 	values := []string{m.MediaType, strconv.Itoa(len(m.Raw)), m.Digest.String(), `"` + m.Digest.String() + `"`}
 	return &Answer{
 		Verdict: verdict, Body: m.Raw,
@@ -43,7 +59,7 @@ func (a *Answer) Manifest(ctx context.Context) (*signatures.Manifest, error) {
 
 // Warm returns the answer for a manifest if it is in memory, and otherwise nil.
 func (g *Gate) Warm(repository, reference string) *Answer {
-	if a, ok := g.answers.GetIfPresent(request{repository: repository, reference: reference}); ok && g.Judge.Current(a.Verdict) {
+	if a, ok := g.answers.Get(g.Cache.Login, request{repository: repository, reference: reference}); ok {
 		return a
 	}
 	return nil
@@ -59,7 +75,8 @@ func (g *Gate) Manifest(ctx context.Context, repository, reference string) (*Ans
 	if closed := g.Judge.Closed(repository); closed != nil {
 		return &Answer{Verdict: r.verdict(closed)}, nil
 	}
-	a, err := g.answering.Start(ctx, r, func(ctx context.Context) (*Answer, error) { return g.answer(ctx, r) }).Wait(ctx)
+	work := func(ctx context.Context) (*Answer, error) { return g.answer(ctx, r) }
+	a, err := g.answering.Start(ctx, g.Cache.Login, g.attemptAt(r), work).Wait(ctx)
 	if err != nil && !errors.Is(err, signatures.ErrNotFound) {
 		return &Answer{Verdict: r.unreadable(err)}, nil
 	}
@@ -71,7 +88,8 @@ func (g *Gate) answer(ctx context.Context, r request) (*Answer, error) {
 	if a := g.Warm(r.repository, r.reference); a != nil {
 		return a, nil
 	}
-	m, resolvedUntil, err := g.resolve(ctx, r)
+	started := time.Now()
+	m, resolution, err := g.resolve(ctx, r)
 	if isMissing(err, r.reference) {
 		return nil, missing{err}
 	} else if err != nil {
@@ -91,12 +109,15 @@ func (g *Gate) answer(ctx context.Context, r request) (*Answer, error) {
 	g.Cache.Store.Link(context.WithoutCancel(ctx), g.Judge.Links(image, verdict)...)
 	g.dropDoubtfulGrants(image)
 
-	a := newAnswer(verdict, image.Manifest)
+	a := NewAnswer(verdict, image.Manifest)
+	a.Personal = a.Personal || resolution.Personal
 	if image.Tag != "" && verdict.Outcome != trust.Refused { // the client's next request, whatever the tag names by then
-		g.answers.Set(byDigest(r.repository, image.Manifest.Digest), a.withoutWarning())
+		g.answers.Set(g.Cache.Login, byDigest(r.repository, image.Manifest.Digest), a.withoutWarning())
 	}
-	a.Until = signatures.Earliest(a.Until, resolvedUntil)
-	g.answers.Set(r, a)
+	if a.Term = a.And(resolution); image.Tag != "" {
+		a.resolved = started
+	}
+	g.answers.Set(g.Cache.Login, r, a)
 	return a, nil
 }
 
@@ -151,4 +172,14 @@ func (g *Gate) Decide(ctx context.Context, repository, reference string) (*trust
 		return judge.Overruled(a.Decision, err), nil
 	}
 	return a.Decision, m
+}
+
+// BelievesOther reports whether a pull of the tag may be answered with something other than named, with no question
+// to the upstream.
+func (g *Gate) BelievesOther(ctx context.Context, repository, tag string, named digest.Digest) bool {
+	if a := g.Warm(repository, tag); a != nil && a.Warning == "" { // with one, it is a previous image
+		return a.Digest != named
+	}
+	record := g.Cache.Store.Record(ctx, store.Key{Repository: repository, Kind: store.KindTag, Name: tag}, g.TagTTL)
+	return record != nil && len(record.Items) > 0 && record.Items[0].Digest != named
 }

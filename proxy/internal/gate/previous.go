@@ -7,6 +7,7 @@ import (
 
 	"github.com/sealgate/sealgate/proxy/internal/cache"
 	"github.com/sealgate/sealgate/proxy/internal/judge"
+	"github.com/sealgate/sealgate/proxy/internal/sharing"
 	"github.com/sealgate/sealgate/signatures"
 	"github.com/sealgate/sealgate/trust"
 )
@@ -32,8 +33,8 @@ func (g *Gate) previous(ctx context.Context, current signatures.Image, refusal j
 			return current, asked.unreadable(fmt.Errorf("its image is too new, and the previous one cannot be read: %w", err))
 		}
 		switch verdict := g.Judge.Decide(ctx, g.Source(), image); {
-		case verdict.Outcome == trust.Admitted:
-			verdict.Until = signatures.Earliest(verdict.Until, until, view.Until())
+		case verdict.Outcome == trust.Admitted: // it rests on the refusals of newer ones, which are personal
+			verdict.Term = verdict.And(view.Term()).And(sharing.Term{Until: until, Personal: true})
 			return image, standingIn(verdict, refusal)
 		case verdict.Outcome == trust.Undecided && !verdict.Audit:
 			return image, verdict

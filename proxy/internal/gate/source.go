@@ -3,14 +3,15 @@ package gate
 import (
 	"context"
 	"iter"
-	"time"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sealgate/sealgate/proxy/internal/cache"
 	"github.com/sealgate/sealgate/proxy/internal/judge"
+	"github.com/sealgate/sealgate/proxy/internal/login"
 	"github.com/sealgate/sealgate/proxy/internal/ration"
+	"github.com/sealgate/sealgate/proxy/internal/sharing"
 	"github.com/sealgate/sealgate/proxy/internal/store"
 	"github.com/sealgate/sealgate/signatures"
 )
@@ -20,11 +21,13 @@ func (g *Gate) Source() judge.Source { return source{g} }
 
 type source struct{ gate *Gate }
 
-func (s source) Manifest(ctx context.Context, repository, reference string) (*signatures.Manifest, time.Time, error) {
+func (s source) Login() *login.Login { return s.gate.Cache.Login }
+
+func (s source) Manifest(ctx context.Context, repository, reference string) (*signatures.Manifest, sharing.Term, error) {
 	g := s.gate
 	if a := g.Warm(repository, reference); a != nil {
 		m, err := a.Manifest(ctx)
-		return m, a.Until, err
+		return m, sharing.Term{Until: a.Until, Personal: a.IsPersonal()}, err
 	}
 	ttl := g.VerdictTTL
 	if digest.Digest(reference).Validate() != nil {
@@ -32,7 +35,7 @@ func (s source) Manifest(ctx context.Context, repository, reference string) (*si
 	}
 	view := g.Cache.View(cache.Normal, ttl)
 	m, err := view.Manifest(ctx, repository, reference)
-	return m, view.Until(), err
+	return m, view.Term(), err
 }
 
 func (s source) Blob(ctx context.Context, repository string, blob ocispec.Descriptor) ([]byte, error) {

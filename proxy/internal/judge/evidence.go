@@ -66,7 +66,7 @@ func (s *search) possibleSubjects(ctx context.Context, image signatures.Image, c
 	if err != nil { // then nothing shows that it is evidence at all
 		return nil
 	}
-	claimed := s.AdmittedFirst(s.repository, read.Subjects())
+	claimed := s.AdmittedFirst(s.source.Login(), s.repository, read.Subjects())
 	return claimed[:min(len(claimed), maxClaimedSubjects)]
 }
 
@@ -98,7 +98,7 @@ func (s *search) verdictOnSubject(ctx context.Context, image signatures.Image, d
 		return stating(image, trust.Failed(signed.err)), true
 	}
 	verdict := s.verdictOn(ctx, signatures.Image{Repository: s.repository, Manifest: signed.Manifest})
-	verdict.Until = signatures.Earliest(verdict.Until, signed.until)
+	verdict.Term = verdict.And(signed.term)
 	if verdict.Outcome != trust.Admitted && !s.rules.audits(verdict.Rule) {
 		return verdict, true // nothing is downloaded for an image that is not served
 	}

@@ -7,12 +7,12 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/maypok86/otter/v2"
 	"github.com/opencontainers/go-digest"
 
 	"github.com/sealgate/sealgate/proxy/internal/evidence"
 	"github.com/sealgate/sealgate/proxy/internal/flight"
 	"github.com/sealgate/sealgate/proxy/internal/login"
+	"github.com/sealgate/sealgate/proxy/internal/sharing"
 	"github.com/sealgate/sealgate/proxy/internal/store"
 	"github.com/sealgate/sealgate/signatures"
 	"github.com/sealgate/sealgate/trust"
@@ -23,6 +23,7 @@ const (
 	ownMemory       = 3 << 20
 	refusalMemory   = 2 << 20
 	admissionMemory = 3 << 20
+	absenceMemory   = 4 << 20
 )
 
 // Options configure a judge. With lifetimes of zero it remembers nothing.
@@ -37,6 +38,8 @@ type Options struct {
 	// History is for the rules with minAge or immutableTags, which are undecided without one. Now is its clock.
 	History *store.History
 	Now     func() time.Time
+	// LastPush changes whenever something is pushed through the proxy. It may be nil.
+	LastPush func() int64
 }
 
 // Judge is safe for concurrent use. It lives as long as one policy.
@@ -47,10 +50,10 @@ type Judge struct {
 	// timeless leaves minAge and immutableTags to another judge, which has the history.
 	timeless bool
 
-	own      *otter.Cache[subject, Verdict] // admissions by an image's own signatures
-	refused  *otter.Cache[refusal, Verdict]
-	admitted *otter.Cache[subject, Verdict] // in any way
-	checking *flight.Group[subject, Verdict]
+	own      *sharing.Memory[subject, Verdict] // admissions by an image's own signatures
+	refused  *sharing.Memory[check, Verdict]
+	admitted *sharing.Memory[subject, Verdict] // in any way
+	checking *sharing.Calls[check, Verdict]
 }
 
 // subject is an image under the tag that it was asked for by, if any.
@@ -61,10 +64,10 @@ type subject struct {
 	thorough        bool          // every signature is tried
 }
 
-// refusal is remembered for one login: an upstream may hide from it the signature that another can see.
-type refusal struct {
+// check is a look at an image's own signatures. A push ends what earlier ones refused: it may have brought a signature.
+type check struct {
 	subject
-	client login.ID
+	lastPush int64
 }
 
 func subjectOf(image signatures.Image) subject {
@@ -75,23 +78,16 @@ func subjectOf(image signatures.Image) subject {
 func New(options Options) *Judge { return newJudge(options, newRules(options.Policy)) }
 
 func newJudge(options Options, r *rules) *Judge {
-	j := &Judge{
-		Options: options, rules: r,
-		own: newMemory[subject](ownMemory), refused: newMemory[refusal](refusalMemory), admitted: newMemory[subject](admissionMemory),
-	}
+	j := &Judge{Options: options, rules: r}
+	j.own = sharing.NewMemory[subject](ownMemory, Verdict.hasTimeLeft)
+	j.refused = sharing.NewMemory[check](refusalMemory, Verdict.hasTimeLeft)
+	j.admitted = sharing.NewMemory[subject](admissionMemory, j.Current)
 	j.recalls = newRecalls(r.written, options.VerdictTTL)
 	if options.Runner != nil {
-		j.checking = flight.NewGroup[subject, Verdict](options.Runner, options.Timeout)
+		j.checking = sharing.NewCalls[check, Verdict](options.Runner, options.Timeout)
 	}
 	return j
 }
-
-func newMemory[K comparable](size uint64) *otter.Cache[K, Verdict] {
-	return otter.Must(&otter.Options[K, Verdict]{MaximumWeight: size, Weigher: func(_ K, v Verdict) uint32 { return v.Weight() }})
-}
-
-// ForgetRefusals lets a signature that has just been pushed count at once.
-func (j *Judge) ForgetRefusals() { j.refused.InvalidateAll() }
 
 // Decide gives the verdict on an image, within the timeout.
 func (j *Judge) Decide(ctx context.Context, source Source, image signatures.Image) Verdict {
@@ -101,21 +97,21 @@ func (j *Judge) Decide(ctx context.Context, source Source, image signatures.Imag
 	verdict := s.verdictAsNamed(ctx, image)
 	if verdict.Outcome == trust.Admitted && image.Tag != "" {
 		// Clients resolve a tag and then fetch by digest, and the tag may move in between.
-		j.admitted.Set(subject{repository: image.Repository, digest: image.Manifest.Digest}, verdict)
+		j.admitted.Set(source.Login(), subject{repository: image.Repository, digest: image.Manifest.Digest}, verdict)
 	}
 	return s.applyAuditMode(ctx, image, verdict)
 }
 
 // Current reports whether a verdict may still be used.
 func (j *Judge) Current(v Verdict) bool {
-	return v.knownRecalls == j.recalls.discoveries.Load() && time.Now().Before(v.Until)
+	return v.knownRecalls == j.recalls.discoveries.Load() && v.hasTimeLeft()
 }
 
 // AdmittedFirst moves the manifests that are remembered as admitted to the front. They cost nothing to judge.
-func (j *Judge) AdmittedFirst(repository string, manifests []digest.Digest) []digest.Digest {
+func (j *Judge) AdmittedFirst(who *login.Login, repository string, manifests []digest.Digest) []digest.Digest {
 	var admitted, others []digest.Digest
 	for _, d := range manifests {
-		if v, ok := j.admitted.GetIfPresent(subject{repository: repository, digest: d}); ok && j.Current(v) {
+		if _, ok := j.admitted.Get(who, subject{repository: repository, digest: d}); ok {
 			admitted = append(admitted, d)
 		} else {
 			others = append(others, d)

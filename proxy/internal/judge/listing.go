@@ -3,6 +3,7 @@ package judge
 import (
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"time"
 
@@ -26,6 +27,20 @@ type child struct {
 type listing struct {
 	manifests []digest.Digest
 	err       error
+	personal  bool // only this login was told that a part is absent
+}
+
+// absence is the upstream's word that it lacks a recalled manifest.
+type absence struct {
+	at       time.Time
+	personal bool
+}
+
+func (absence) Weight() int        { return 400 }
+func (a absence) IsPersonal() bool { return a.personal }
+
+func (s *search) restsOnPersonalListing() bool {
+	return slices.ContainsFunc(slices.Collect(maps.Values(s.listings)), func(l listing) bool { return l.personal })
 }
 
 func (s *search) readListings(ctx context.Context, candidates []*recall) {
@@ -53,8 +68,8 @@ func (s *search) readListings(ctx context.Context, candidates []*recall) {
 func (s *search) readListing(ctx context.Context, r *recall) (all listing) {
 	seen := map[digest.Digest]bool{r.digest: true}
 	for queue := []digest.Digest{r.digest}; len(queue) > 0; queue = queue[1:] {
-		children, err := s.childrenOf(ctx, r, queue[0])
-		all.err = errors.Join(all.err, err)
+		children, personal, err := s.childrenOf(ctx, r, queue[0])
+		all.err, all.personal = errors.Join(all.err, err), all.personal || personal
 		for _, child := range children {
 			if !seen[child.digest] {
 				seen[child.digest] = true
@@ -69,38 +84,35 @@ func (s *search) readListing(ctx context.Context, r *recall) (all listing) {
 }
 
 // childrenOf returns nothing for a manifest that is neither stored nor to be had from the upstream.
-func (s *search) childrenOf(ctx context.Context, r *recall, d digest.Digest) ([]child, error) {
+func (s *search) childrenOf(ctx context.Context, r *recall, d digest.Digest) (_ []child, personal bool, _ error) {
 	if children, found := s.recalls.lookUp(d); found {
-		return children, nil
+		return children, false, nil
 	}
 	if m, stored := s.source.Stored(ctx, s.repository, d); stored {
-		return s.learn(ctx, d, m), nil
+		return s.learn(ctx, d, m), false, nil
 	}
-	if children, found := s.recalls.noteMissing(d); found { // by another request, just now
-		return children, nil
-	}
-	if !r.fetch {
-		return nil, nil
+	if children, found := s.recalls.noteMissing(d); found || !r.fetch { // by another request, just now
+		return children, false, nil
 	}
 	where := subject{repository: s.repository, digest: d}
-	absentAt, wasAbsent := s.recalls.lastAbsent(where)
-	if wasAbsent && time.Since(absentAt) < s.recalls.ttl {
-		return nil, nil
+	last, wasAbsent := s.recalls.absent.Get(s.source.Login(), where)
+	if wasAbsent && time.Since(last.at) < s.recalls.ttl {
+		return nil, last.personal, nil
 	}
 	if wasAbsent { // a recalled image is often deleted, and an outage must not then close its whole repository
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, absentRecheck)
 		defer cancel()
 	}
-	m, _, err := s.source.Manifest(ctx, s.repository, d.String())
+	m, term, err := s.source.Manifest(ctx, s.repository, d.String())
 	switch {
 	case err == nil:
-		return s.learn(ctx, d, m), nil
+		return s.learn(ctx, d, m), false, nil
 	case wasAbsent, errors.Is(err, signatures.ErrNotFound), errors.Is(err, signatures.ErrUnusable):
-		s.recalls.noteAbsent(where)
-		return nil, nil
+		s.recalls.absent.Set(s.source.Login(), where, absence{at: time.Now(), personal: term.Personal})
+		return nil, term.Personal, nil
 	}
-	return nil, err
+	return nil, false, err
 }
 
 func (s *search) learn(ctx context.Context, d digest.Digest, m *signatures.Manifest) []child {
@@ -151,17 +163,4 @@ func (r *recalls) noteMissing(d digest.Digest) ([]child, bool) {
 	children, found := r.found[d]
 	r.missing[d] = !found
 	return children, found
-}
-
-func (r *recalls) lastAbsent(where subject) (time.Time, bool) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	at, known := r.absent[where]
-	return at, known
-}
-
-func (r *recalls) noteAbsent(where subject) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.absent[where] = time.Now()
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/sealgate/sealgate/proxy/internal/login"
+	"github.com/sealgate/sealgate/proxy/internal/sharing"
 	"github.com/sealgate/sealgate/signatures"
 	"github.com/sealgate/sealgate/trust"
 )
@@ -26,17 +27,19 @@ func (j *Judge) Anticipate(ctx context.Context, source Source, image signatures.
 
 // ownVerdict returns the verdict on an image's own signatures.
 func (j *Judge) ownVerdict(ctx context.Context, source Source, q query) Verdict {
-	key := subjectOf(q.Image)
+	who, key := source.Login(), check{subject: subjectOf(q.Image)}
 	key.thorough = q.thorough
+	if j.LastPush != nil {
+		key.lastPush = j.LastPush()
+	}
 	if q.index != nil {
 		key.index = q.index.Digest
 	}
-	check := func(ctx context.Context) (Verdict, error) {
-		if verdict, ok := j.own.GetIfPresent(key); ok && time.Now().Before(verdict.Until) {
+	work := func(ctx context.Context) (Verdict, error) {
+		if verdict, ok := j.own.Get(who, key.subject); ok {
 			return verdict, nil
 		}
-		forClient := refusal{subject: key, client: login.From(ctx).ID}
-		if verdict, ok := j.refused.GetIfPresent(forClient); ok && time.Now().Before(verdict.Until) {
+		if verdict, ok := j.refused.Get(who, key); ok {
 			return verdict, nil
 		}
 		// Ending a little early leaves time to say which signer could not be checked.
@@ -44,13 +47,13 @@ func (j *Judge) ownVerdict(ctx context.Context, source Source, q query) Verdict 
 		defer cancel()
 		verdict := j.checkUnderEachDigest(ctx, source, q)
 		if verdict.Outcome == trust.Admitted {
-			j.own.Set(key, verdict)
+			j.own.Set(who, key.subject, verdict)
 		} else {
-			j.refused.Set(forClient, verdict)
+			j.refused.Set(who, key, verdict)
 		}
 		return verdict, nil
 	}
-	verdict, err := j.shared(ctx, key, check)
+	verdict, err := j.shared(ctx, who, key, work)
 	if err != nil {
 		d := j.rules.first(q.Image)
 		d.Outcome, d.Reason = trust.Undecided, trust.Failed(err)
@@ -59,11 +62,11 @@ func (j *Judge) ownVerdict(ctx context.Context, source Source, q query) Verdict 
 	return verdict
 }
 
-func (j *Judge) shared(ctx context.Context, key subject, check func(context.Context) (Verdict, error)) (Verdict, error) {
+func (j *Judge) shared(ctx context.Context, who *login.Login, key check, work func(context.Context) (Verdict, error)) (Verdict, error) {
 	if j.checking == nil || ctx.Err() != nil {
-		return check(ctx)
+		return work(ctx)
 	}
-	return j.checking.Start(ctx, key, check).Wait(ctx)
+	return j.checking.Start(ctx, who, key, work).Wait(ctx)
 }
 
 // checkUnderEachDigest also looks for signatures that are filed under the SHA-256 digest of the same bytes.
@@ -98,7 +101,8 @@ func (j *Judge) checkSignatures(ctx context.Context, source Source, q query) Ver
 		started := time.Now()
 		d, outage = j.rules.decide(ctx, j.newIndexAware(reading, q), q), reading.Outage()
 		if d.Outcome == trust.Admitted {
-			admitted = &Verdict{Decision: d, Until: signatures.Earliest(started.Add(j.VerdictTTL), reading.Until(), d.Expires)}
+			limit := sharing.Term{Until: signatures.Earliest(started.Add(j.VerdictTTL), d.Expires)}
+			admitted = &Verdict{Decision: d, Term: reading.Term().And(limit)}
 		}
 		if d.AdmitsEntries() { // an index that passed per platform may yet turn out to be signed itself
 			break
@@ -115,5 +119,5 @@ func (j *Judge) checkSignatures(ctx context.Context, source Source, q query) Ver
 	if d.Outcome == trust.Undecided {
 		return Verdict{Decision: d}
 	}
-	return Verdict{Decision: d, Until: time.Now().Add(j.RefusalTTL)}
+	return Verdict{Decision: d, Term: sharing.Term{Until: time.Now().Add(j.RefusalTTL)}}
 }

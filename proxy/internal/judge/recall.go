@@ -11,6 +11,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/sealgate/sealgate/proxy/internal/sharing"
 	"github.com/sealgate/sealgate/signatures"
 	"github.com/sealgate/sealgate/trust"
 )
@@ -29,15 +30,16 @@ type recalls struct {
 	ttl               time.Duration
 	// discoveries counts the recalled indexes that turned up after verdicts had been given without them.
 	discoveries atomic.Int64
+	absent      *sharing.Memory[subject, absence]
 
 	mu      sync.Mutex
 	found   map[digest.Digest][]child // their children
 	missing map[digest.Digest]bool
-	absent  map[subject]time.Time // when the upstream last said so
 }
 
 func newRecalls(rules []trust.Rule, ttl time.Duration) *recalls {
-	r := &recalls{ttl: ttl, found: map[digest.Digest][]child{}, missing: map[digest.Digest]bool{}, absent: map[subject]time.Time{}}
+	r := &recalls{ttl: ttl, found: map[digest.Digest][]child{}, missing: map[digest.Digest]bool{}}
+	r.absent = sharing.NewMemory[subject](absenceMemory, func(absence) bool { return true })
 	for i, rule := range rules {
 		for _, pattern := range rule.Images {
 			if rule.Deny == "" || pinnedBy(pattern.String()) == "" {
@@ -52,6 +54,15 @@ func newRecalls(rules []trust.Rule, ttl time.Duration) *recalls {
 		}
 	}
 	return r
+}
+
+// Recalled reports whether an enforced rule recalls the image, or an index that lists it.
+func (j *Judge) Recalled(ctx context.Context, source Source, image signatures.Image) (bool, error) {
+	verdict, applies := j.newSearch(source, image.Repository).recallOf(ctx, image)
+	if applies && verdict.Outcome == trust.Undecided {
+		return false, verdict.Cause()
+	}
+	return applies, nil
 }
 
 // recallOf returns the verdict on an image that an enforced recall reaches, or may reach for all that is known.

@@ -5,10 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"iter"
-	"time"
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/sealgate/sealgate/proxy/internal/sharing"
 	"github.com/sealgate/sealgate/proxy/internal/store"
 	"github.com/sealgate/sealgate/signatures"
 	"github.com/sealgate/sealgate/trust"
@@ -35,8 +35,8 @@ type search struct {
 // related is a manifest that a link led to, or the failure to read it.
 type related struct {
 	*signatures.Manifest
-	until time.Time
-	err   error
+	term sharing.Term
+	err  error
 }
 
 // location is a tag or digest in a repository.
@@ -80,15 +80,15 @@ func (s *search) firstVerdictOn(ctx context.Context, image signatures.Image) Ver
 	if verdict, applies := s.recallOf(ctx, image); applies {
 		return verdict
 	}
-	if verdict, ok := s.admitted.GetIfPresent(subjectOf(image)); ok && s.Current(verdict) {
+	if verdict, ok := s.admitted.Get(s.source.Login(), subjectOf(image)); ok {
 		return verdict
 	}
 	var shortfalls []Verdict
 	for _, way := range s.waysFor(image) {
 		for verdict := range way(ctx, image) {
 			if verdict.Outcome == trust.Admitted {
-				verdict.knownRecalls = s.knownRecalls
-				s.admitted.Set(subjectOf(image), verdict)
+				verdict.knownRecalls, verdict.Personal = s.knownRecalls, verdict.Personal || s.restsOnPersonalListing()
+				s.admitted.Set(s.source.Login(), subjectOf(image), verdict)
 				return verdict
 			}
 			shortfalls = append(shortfalls, verdict)
@@ -144,7 +144,7 @@ func (s *search) open(ctx context.Context, reference string) (related, bool) {
 			s.overBudget = true
 			return related{}, false
 		}
-		r.Manifest, r.until, r.err = s.source.Manifest(ctx, s.repository, reference)
+		r.Manifest, r.term, r.err = s.source.Manifest(ctx, s.repository, reference)
 		s.opened[at] = r
 	}
 	return r, !errors.Is(r.err, signatures.ErrNotFound) && !errors.Is(r.err, signatures.ErrUnusable)
@@ -176,7 +176,7 @@ func (s *search) linked(ctx context.Context, from digest.Digest, relation store.
 func (s *search) linkedManifests(ctx context.Context, from digest.Digest, relation store.Relation) iter.Seq[digest.Digest] {
 	return func(yield func(digest.Digest) bool) {
 		for targets := range s.linked(ctx, from, relation) {
-			for _, d := range s.AdmittedFirst(s.repository, ValidDigests(targets)) {
+			for _, d := range s.AdmittedFirst(s.source.Login(), s.repository, ValidDigests(targets)) {
 				if !yield(d) {
 					return
 				}

@@ -4,11 +4,12 @@ import (
 	"context"
 	"iter"
 	"slices"
-	"time"
 
 	"github.com/opencontainers/go-digest"
 
 	"github.com/sealgate/sealgate/proxy/internal/evidence"
+	"github.com/sealgate/sealgate/proxy/internal/login"
+	"github.com/sealgate/sealgate/proxy/internal/sharing"
 	"github.com/sealgate/sealgate/proxy/internal/store"
 	"github.com/sealgate/sealgate/signatures"
 )
@@ -17,9 +18,10 @@ import (
 type Source interface {
 	evidence.BlobSource
 	Nearby
-	// Manifest returns the manifest with a tag or digest, and when that is due to be asked again. The zero
-	// time is never.
-	Manifest(ctx context.Context, repository, reference string) (*signatures.Manifest, time.Time, error)
+	// Login returns whom the source asks for.
+	Login() *login.Login
+	// Manifest returns the manifest with a tag or digest, and the term of that answer, even if it is an error.
+	Manifest(ctx context.Context, repository, reference string) (*signatures.Manifest, sharing.Term, error)
 	// Readings yields readings of the evidence, each more thorough than the last.
 	Readings() iter.Seq[Reading]
 	// Links returns hints at what a manifest is related to, the most recent first.
@@ -37,8 +39,8 @@ type Nearby interface {
 // Reading is the evidence as one attempt to verify sees it.
 type Reading interface {
 	signatures.Source
-	// Until returns when the first of its answers is due to be asked again. The zero time is never.
-	Until() time.Time
+	// Term returns how long all of its answers may be reused, and by whom.
+	Term() sharing.Term
 	// Outage returns the error that made it give an old answer, if it did.
 	Outage() error
 }

@@ -7,21 +7,22 @@ import (
 	"slices"
 	"time"
 
-	"github.com/maypok86/otter/v2"
 	"github.com/opencontainers/go-digest"
 
+	"github.com/sealgate/sealgate/proxy/internal/login"
+	"github.com/sealgate/sealgate/proxy/internal/memo"
+	"github.com/sealgate/sealgate/proxy/internal/sharing"
 	"github.com/sealgate/sealgate/proxy/internal/store"
 	"github.com/sealgate/sealgate/signatures"
-	"github.com/sealgate/sealgate/trust"
 )
 
 // Standalone judges evidence that has no cache behind it: an archive's, or a registry's own. It knows only the
 // links of what it has itself served.
 type Standalone struct {
 	judge *Judge
-	links *otter.Cache[subject, []store.Link]
+	links *memo.Map[subject, []store.Link]
 	// lacking is the recalled manifests that the source did not have, so that it is not asked for each verdict.
-	lacking *otter.Cache[subject, time.Time]
+	lacking *memo.Map[subject, time.Time]
 	nearby  Nearby // if nil, recalled indexes are looked for in the source
 }
 
@@ -40,8 +41,8 @@ func (j *Judge) ForOneImage(nearby Nearby) *Standalone {
 func newStandalone(j *Judge, nearby Nearby) *Standalone {
 	return &Standalone{
 		judge: j, nearby: nearby,
-		links:   otter.Must(&otter.Options[subject, []store.Link]{MaximumSize: 100_000}),
-		lacking: otter.Must(&otter.Options[subject, time.Time]{MaximumSize: 100_000}),
+		links:   memo.New[subject, []store.Link](100_000),
+		lacking: memo.New[subject, time.Time](100_000),
 	}
 }
 
@@ -56,11 +57,7 @@ func (s *Standalone) Decide(ctx context.Context, source signatures.Source, image
 
 // Recalled reports whether an enforced rule recalls the image, or an index that lists it.
 func (s *Standalone) Recalled(ctx context.Context, source signatures.Source, image signatures.Image) (bool, error) {
-	verdict, applies := s.judge.newSearch(plainSource{Source: source, owner: s}, image.Repository).recallOf(ctx, image)
-	if applies && verdict.Outcome == trust.Undecided {
-		return false, verdict.Cause()
-	}
-	return applies, nil
+	return s.judge.Recalled(ctx, plainSource{Source: source, owner: s}, image)
 }
 
 func (s *Standalone) remember(image signatures.Image, verdict Verdict) {
@@ -71,9 +68,9 @@ func (s *Standalone) remember(image signatures.Image, verdict Verdict) {
 			continue
 		}
 		from := subject{repository: link.Repository, digest: link.From}
-		s.links.Compute(from, func(old []store.Link, _ bool) ([]store.Link, otter.ComputeOp) {
+		s.links.Update(from, func(old []store.Link) ([]store.Link, bool) {
 			others := slices.DeleteFunc(slices.Clone(old), func(l store.Link) bool { return l == link })
-			return append([]store.Link{link}, others[:min(len(others), kept-1)]...), otter.WriteOp
+			return append([]store.Link{link}, others[:min(len(others), kept-1)]...), true
 		})
 	}
 }
@@ -84,9 +81,11 @@ type plainSource struct {
 	owner *Standalone
 }
 
-func (p plainSource) Manifest(ctx context.Context, repository, reference string) (*signatures.Manifest, time.Time, error) {
+func (plainSource) Login() *login.Login { return login.Own }
+
+func (p plainSource) Manifest(ctx context.Context, repository, reference string) (*signatures.Manifest, sharing.Term, error) {
 	m, err := p.Source.Manifest(ctx, repository, reference)
-	return m, time.Time{}, err
+	return m, sharing.Term{}, err
 }
 
 func (p plainSource) Stored(ctx context.Context, repository string, d digest.Digest) (*signatures.Manifest, bool) {
@@ -94,7 +93,7 @@ func (p plainSource) Stored(ctx context.Context, repository string, d digest.Dig
 		return p.owner.nearby.Stored(ctx, repository, d)
 	}
 	key := subject{repository: repository, digest: d}
-	if asked, ok := p.owner.lacking.GetIfPresent(key); ok && time.Since(asked) < p.owner.judge.VerdictTTL {
+	if asked, ok := p.owner.lacking.Get(key); ok && time.Since(asked) < p.owner.judge.VerdictTTL {
 		return nil, false
 	}
 	m, err := p.Source.Manifest(ctx, repository, d.String())
@@ -118,11 +117,11 @@ func (p plainSource) Links(_ context.Context, repository string, from digest.Dig
 	if reach != store.Local {
 		return nil
 	}
-	links, _ := p.owner.links.GetIfPresent(subject{repository: repository, digest: from})
+	links, _ := p.owner.links.Get(subject{repository: repository, digest: from})
 	return links
 }
 
 type plainReading struct{ signatures.Source }
 
-func (plainReading) Until() time.Time { return time.Time{} }
-func (plainReading) Outage() error    { return nil }
+func (plainReading) Term() sharing.Term { return sharing.Term{} }
+func (plainReading) Outage() error      { return nil }

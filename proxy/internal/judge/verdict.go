@@ -7,14 +7,15 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/sealgate/sealgate/proxy/internal/sharing"
 	"github.com/sealgate/sealgate/signatures"
 	"github.com/sealgate/sealgate/trust"
 )
 
-// Verdict is a decision and how long it may be reused.
+// Verdict is a decision and how long it may be reused, and by whom.
 type Verdict struct {
 	*trust.Decision
-	Until time.Time
+	sharing.Term
 	// Warning is for the client of an image that is admitted in place of another.
 	Warning string
 	// oldEnoughAt is when an image that is too new no longer is, whatever its signatures. It is zero for any other.
@@ -26,9 +27,15 @@ type Verdict struct {
 	knownRecalls int64 // how many recalled indexes had been discovered when it was made
 }
 
+// IsPersonal reports whether only the login that got the verdict may reuse it. An upstream may hide from one login
+// the signature that another can see.
+func (v Verdict) IsPersonal() bool { return v.Personal || v.Outcome != trust.Admitted }
+
+func (v Verdict) hasTimeLeft() bool { return time.Now().Before(v.Until) }
+
 // Weight estimates the bytes that the verdict keeps in memory.
-func (v Verdict) Weight() uint32 {
-	return uint32(500 + len(v.Hint) + reasonWeight(&v.Reason)) //nolint:gosec // findings are limited in number and length
+func (v Verdict) Weight() int {
+	return 500 + len(v.Hint) + reasonWeight(&v.Reason)
 }
 
 func reasonWeight(r *trust.Reason) int {

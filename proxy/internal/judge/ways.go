@@ -80,7 +80,7 @@ func (s *search) verdictAsEntryOf(ctx context.Context, d digest.Digest, image si
 	// A signature may be for one tag, so the index must pass under the image's.
 	listing := signatures.Image{Repository: s.repository, Tag: image.Tag, Manifest: index.Manifest}
 	verdict := s.verdictOn(ctx, listing)
-	until := signatures.Earliest(verdict.Until, index.until)
+	term := verdict.And(index.term)
 	if verdict.Outcome == trust.Admitted && !verdict.AdmitsEntries() {
 		if above := s.vouchedFor(ctx, listing); above != nil {
 			verdict = *above
@@ -89,7 +89,7 @@ func (s *search) verdictAsEntryOf(ctx context.Context, d digest.Digest, image si
 			verdict = s.ownVerdict(ctx, s.source, query{Image: image, index: index.Manifest})
 		}
 	}
-	verdict.Until = signatures.Earliest(verdict.Until, until)
+	verdict.Term = verdict.And(term)
 	return verdict, true
 }
 
@@ -147,5 +147,7 @@ func (s *search) verdictUnder(ctx context.Context, tag string, image signatures.
 	case named.Digest != image.Manifest.Digest:
 		return Verdict{}, false
 	}
-	return s.verdictAsNamed(ctx, image), true
+	verdict := s.verdictAsNamed(ctx, image)
+	verdict.Personal = verdict.Personal || named.term.Personal
+	return verdict, true
 }

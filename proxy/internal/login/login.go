@@ -1,9 +1,7 @@
-// Package login is the credential that a client sent for an upstream. It travels in the context of the
-// client's request, and of all work that is done for that request.
+// Package login is the credential that a client sent for an upstream.
 package login
 
 import (
-	"context"
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/binary"
@@ -16,7 +14,10 @@ type Credential struct {
 	AccessToken        string
 }
 
-// ID tells logins apart without holding a secret. The zero ID is that of work for no client.
+// IsAnonymous reports whether the credential says nothing of who sent it.
+func (c Credential) IsAnonymous() bool { return c == Credential{} }
+
+// ID tells logins apart without holding a secret. No login has the zero ID.
 type ID [sha256.Size]byte
 
 // Login is a credential, and the one upstream that may be sent it.
@@ -29,6 +30,9 @@ type Login struct {
 // salt keeps an ID in memory from being tried against a list of passwords.
 var salt = rand.Text()
 
+// Own is the login of commands, and of every client of an upstream that is asked with Sealgate's own credentials.
+var Own = New("", Credential{})
+
 // New returns the login of a client.
 func New(upstream string, c Credential) *Login {
 	text := make([]byte, 0, 256)
@@ -36,32 +40,4 @@ func New(upstream string, c Credential) *Login {
 		text = append(binary.AppendUvarint(text, uint64(len(field))), field...)
 	}
 	return &Login{Credential: c, Upstream: upstream, ID: sha256.Sum256(text)}
-}
-
-type contextKey struct{}
-
-var none = &Login{}
-
-// With returns a context whose work is done with the login.
-func With(ctx context.Context, l *Login) context.Context {
-	if l == none {
-		return ctx
-	}
-	return context.WithValue(ctx, contextKey{}, l)
-}
-
-// From returns the login of a context, which is empty if there is none.
-func From(ctx context.Context) *Login {
-	if l, ok := ctx.Value(contextKey{}).(*Login); ok {
-		return l
-	}
-	return none
-}
-
-// For returns the login of a context if it is for the upstream, and otherwise an empty one.
-func For(ctx context.Context, upstream string) *Login {
-	if l := From(ctx); l.Upstream == upstream {
-		return l
-	}
-	return none
 }

@@ -75,7 +75,7 @@ func (s *Store) checked(ctx context.Context, file *os.File, d digest.Digest) (fs
 	if err != nil {
 		return nil, err
 	}
-	if known, ok := s.hashed.GetIfPresent(file.Name()); ok && unchanged(known, info) {
+	if known, ok := s.hashed.Get(file.Name()); ok && unchanged(known, info) {
 		return info, nil
 	}
 	_, err = s.startHashing(file.Name(), info, d).Wait(ctx)
@@ -144,10 +144,10 @@ func (s *Store) OpenUnchecked(blob ocispec.Descriptor) (*Unchecked, bool) {
 }
 
 func (s *Store) wasHashed(path string, info fs.FileInfo) bool {
-	if known, ok := s.hashed.GetIfPresent(path); ok && unchanged(known, info) {
+	if known, ok := s.hashed.Get(path); ok && unchanged(known, info) {
 		return true
 	}
-	known, ok := s.suspect.GetIfPresent(path)
+	known, ok := s.suspect.Get(path)
 	return ok && unchanged(known, info)
 }
 

@@ -13,7 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/maypok86/otter/v2"
+	"github.com/sealgate/sealgate/proxy/internal/memo"
 )
 
 const (
@@ -33,8 +33,8 @@ type BucketOptions struct {
 type bucket struct {
 	objects  *s3Objects
 	log      *slog.Logger
-	linked   *otter.Cache[string, time.Time] // when this process last wrote a link
-	large    chan struct{}                   // bounds the large uploads in progress
+	linked   *memo.Map[string, time.Time] // when this process last wrote a link
+	large    chan struct{}                // bounds the large uploads in progress
 	uploads  atomic.Int32
 	backlog  backlog
 	patience time.Duration
@@ -52,7 +52,7 @@ func openBucket(options BucketOptions, log *slog.Logger) (*bucket, error) {
 	return &bucket{
 		objects: objects, log: log, patience: bucketPatience, large: make(chan struct{}, 2),
 		backlog: backlog{room: make(chan struct{}, mostBehind), last: map[string]chan struct{}{}},
-		linked:  otter.Must(&otter.Options[string, time.Time]{MaximumSize: 20_000}),
+		linked:  memo.New[string, time.Time](20_000),
 	}, nil
 }
 
@@ -152,7 +152,7 @@ func sharedLinkName(set, member string) string {
 
 // hasLink reports whether this process has written a link lately.
 func (b *bucket) hasLink(set, member string) bool {
-	at, ok := b.linked.GetIfPresent(sharedLinkName(set, member))
+	at, ok := b.linked.Get(sharedLinkName(set, member))
 	return ok && time.Since(at) < time.Hour
 }
 

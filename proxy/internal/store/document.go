@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"os"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
@@ -29,12 +30,12 @@ func (s *Store) FindManifest(ctx context.Context, d digest.Digest) ([]byte, bool
 	if data, found := s.localDocument(ctx, d, signatures.MaxManifestSize); found {
 		return data, true
 	}
-	if _, asked := s.unshared.GetIfPresent(d); asked {
+	if asked, _ := s.unshared.Get(d); time.Since(asked) < time.Minute {
 		return nil, false
 	}
 	data, found := s.sharedDocument(ctx, d, signatures.MaxManifestSize)
 	if !found && s.bucket != nil && s.BucketError() == nil {
-		s.unshared.Set(d, struct{}{})
+		s.unshared.Set(d, time.Now())
 	}
 	return data, found
 }

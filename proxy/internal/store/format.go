@@ -53,6 +53,9 @@ type Record struct {
 	Partial bool                 `json:"partial,omitempty"` // the list could not be read to its end
 }
 
+// HasItems reports whether the record, which may be nil, names anything.
+func (r *Record) HasItems() bool { return r != nil && len(r.Items)+len(r.Tags) > 0 }
+
 // Age is the time since the record was checked. A date in the future is as old as can be.
 func (r *Record) Age() time.Duration {
 	const skew, ancient = time.Minute, 100 * 365 * 24 * time.Hour
@@ -71,7 +74,7 @@ const (
 	ListedBy     Relation = "by"    // the manifest To lists From
 	About        Relation = "about" // the manifest From is evidence about To
 	Tagged       Relation = "tag"   // the tag To named From
-	InRepository Relation = "held"  // the upstream repository has the blob From
+	InRepository Relation = "held"  // the repository has the blob From; with only a host for a repository, that host has sent it
 	Index        Relation = "index" // To is an index that was served; From is empty
 	ImageIn      Relation = "image" // the image From, whose signatures are here, is in the repository that To encodes
 )

@@ -3,8 +3,8 @@ package store
 import (
 	"context"
 	"slices"
+	"strings"
 
-	"github.com/maypok86/otter/v2"
 	"github.com/opencontainers/go-digest"
 )
 
@@ -27,9 +27,9 @@ func (s *Store) Link(ctx context.Context, links ...Link) {
 	for _, l := range links {
 		set, member := l.set(), l.member()
 		s.writeFailed(s.pulled.link(ctx, set, member))
-		s.recent.Compute(set, func(old []string, _ bool) ([]string, otter.ComputeOp) {
+		s.recent.Update(set, func(old []string) ([]string, bool) {
 			others := slices.DeleteFunc(slices.Clone(old), func(m string) bool { return m == member })
-			return append([]string{member}, others[:min(len(others), recentLinks-1)]...), otter.WriteOp
+			return append([]string{member}, others[:min(len(others), recentLinks-1)]...), true
 		})
 		if s.bucket != nil && !s.bucket.hasLink(set, member) {
 			s.behind(l.name(), func(ctx context.Context) error { return s.bucket.link(ctx, set, member) })
@@ -47,7 +47,7 @@ func (s *Store) Links(ctx context.Context, repository string, from digest.Digest
 	var members []string
 	switch {
 	case reach == Local:
-		recent, _ := s.recent.GetIfPresent(start.set())
+		recent, _ := s.recent.Get(start.set())
 		pulled, _ := s.pulled.members(ctx, start.set())
 		imported, _ := s.imported.members(ctx, start.set())
 		members = slices.Concat(recent, pulled, imported)
@@ -83,4 +83,21 @@ func (s *Store) InRepository(ctx context.Context, repository string, blob digest
 		}
 	}
 	return false
+}
+
+// NoteSent records that a repository's upstream has sent a blob's bytes.
+func (s *Store) NoteSent(ctx context.Context, repository string, blob digest.Digest) {
+	s.Link(ctx,
+		Link{Repository: repository, From: blob, Relation: InRepository},
+		Link{Repository: hostOf(repository), From: blob, Relation: InRepository})
+}
+
+// SentBy reports whether a repository's upstream has sent a blob's bytes, for any of its repositories.
+func (s *Store) SentBy(ctx context.Context, repository string, blob digest.Digest) bool {
+	return s.InRepository(ctx, hostOf(repository), blob)
+}
+
+func hostOf(repository string) string {
+	host, _, _ := strings.Cut(repository, "/")
+	return host
 }

@@ -18,10 +18,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/maypok86/otter/v2"
 	"github.com/opencontainers/go-digest"
 
 	"github.com/sealgate/sealgate/proxy/internal/flight"
+	"github.com/sealgate/sealgate/proxy/internal/memo"
 )
 
 const maxRecordSize = 32 << 20
@@ -44,12 +44,12 @@ type Store struct {
 	runner           *flight.Runner
 	space            space
 
-	hashed  *otter.Cache[string, fs.FileInfo] // the files whose digest this process has checked
-	suspect *otter.Cache[string, fs.FileInfo] // those for which it did not hold
+	hashed  *memo.Map[string, fs.FileInfo] // the files whose digest this process has checked
+	suspect *memo.Map[string, fs.FileInfo] // those for which it did not hold
 	hashing *flight.Group[string, struct{}]
-	recent  *otter.Cache[string, []string] // links, so that a pull in progress outlasts a full disk or an eviction
+	recent  *memo.Map[string, []string] // links, so that a pull in progress outlasts a full disk or an eviction
 	// unshared is the manifests that the bucket lacked a moment ago.
-	unshared *otter.Cache[digest.Digest, struct{}]
+	unshared *memo.Map[digest.Digest, time.Time]
 
 	lastWarning atomic.Int64
 }
@@ -64,12 +64,10 @@ func Open(options Options) (*Store, error) {
 		folder: f, log: options.Log, runner: flight.NewRunner(),
 		imported: &disk{root: filepath.Join(f.root, importedArea), folder: f, durable: true},
 		recalled: &disk{root: filepath.Join(f.root, recalledArea), folder: f, durable: true},
-		hashed:   otter.Must(&otter.Options[string, fs.FileInfo]{MaximumSize: 20_000}),
-		suspect:  otter.Must(&otter.Options[string, fs.FileInfo]{MaximumSize: 1000}),
-		recent:   otter.Must(&otter.Options[string, []string]{MaximumSize: 10_000}),
-		unshared: otter.Must(&otter.Options[digest.Digest, struct{}]{
-			MaximumSize: 10_000, ExpiryCalculator: otter.ExpiryWriting[digest.Digest, struct{}](time.Minute),
-		}),
+		hashed:   memo.New[string, fs.FileInfo](20_000),
+		suspect:  memo.New[string, fs.FileInfo](1000),
+		recent:   memo.New[string, []string](10_000),
+		unshared: memo.New[digest.Digest, time.Time](10_000),
 	}
 	s.pulled = &disk{root: filepath.Join(f.root, pulledArea), folder: f, grew: s.space.grew}
 	s.hashing = flight.NewGroup[string, struct{}](s.runner, time.Hour)

@@ -83,7 +83,7 @@ func (r *Run) gatherOne(ctx context.Context, target Target, chosen platform.Choi
 }
 
 func (r *Run) upstreamHas(ctx context.Context, repository string, layer ocispec.Descriptor) (bool, error) {
-	err := r.Gate.Cache.Confirm(ctx, repository, layer.Digest)
+	err := r.Gate.Cache.Confirm(ctx, repository, layer)
 	if upstream.IsOutage(err) {
 		return false, err
 	}

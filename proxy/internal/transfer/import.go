@@ -134,7 +134,7 @@ func (r *importRun) manifestOf(ctx context.Context, entry archive.Entry) (*signa
 	if !wellNamed(entry) {
 		return nil, fmt.Errorf("%w: its name is malformed", signatures.ErrUnusable)
 	}
-	if _, _, err := r.Gate.Cache.Remote(entry.Repository); err != nil {
+	if _, err := r.Gate.Cache.Remote(entry.Repository); err != nil {
 		return nil, fmt.Errorf("%w: %w, so it could not be pulled", signatures.ErrUnusable, err)
 	}
 	if err := r.source.CheckEvidence(entry); err != nil {

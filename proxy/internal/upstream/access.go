@@ -6,79 +6,64 @@ import (
 	"encoding/json"
 	"errors"
 	"net/http"
-	"regexp"
+	"strings"
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/sealgate/sealgate/proxy/internal/names"
 	"github.com/sealgate/sealgate/proxy/internal/ration"
 )
 
-// Acceptance is the upstream's word that the login in a context may read something.
-type Acceptance struct {
-	LoggedIn bool // the upstream asked who it was; otherwise it would have let anyone in
-}
+var (
+	// ErrNoProof is a 200 that is not what was asked for, such as the login page of a single sign-on.
+	ErrNoProof = errors.New("it needs credentials: the upstream answered with a page, and not with what was asked for")
+	// ErrHidden is a 404 to a login that sees nothing of the repository, and so proves no absence.
+	ErrHidden = errors.New("it does not exist, or needs credentials: the upstream answers 404 for the whole repository")
+)
 
-// errNoProof is a 200 that is not what was asked for, such as the login page of a single sign-on.
-var errNoProof = errors.New("it needs credentials: the upstream answered with a page, and not with what was asked for")
-
-// MayReadManifest asks with HEAD where it can, which Docker Hub does not count.
-func (c *Client) MayReadManifest(ctx context.Context, path, reference string) (Acceptance, error) {
+// Look returns the digest that the upstream gives for a reference. Nothing may be served on that word alone. It asks
+// with HEAD where it can, which Docker Hub does not count.
+func (c *Caller) Look(ctx context.Context, path, reference string) (digest.Digest, error) {
 	r := c.manifestRequest(http.MethodHead, path, reference)
 	fetched, err := c.fetch(ctx, r, manifestBounds)
-	switch {
-	case err == nil && digest.Digest(fetched.header.Get("Docker-Content-Digest")).Validate() == nil:
-		return c.acceptance(ctx, r), nil
-	case err != nil && !worthAskingWithGet(err):
-		return Acceptance{}, err
+	if named, invalid := digest.Parse(fetched.header.Get("Docker-Content-Digest")); invalid == nil {
+		return digest.Digest(strings.Clone(named.String())), nil // it is kept, and the header is not
+	}
+	if err != nil && !worthAskingWithGet(err) {
+		return "", err
 	}
 	r.method = http.MethodGet
 	if fetched, err = c.fetch(ctx, r, manifestBounds); err != nil {
-		return Acceptance{}, err
+		return "", err
 	}
-	if _, err := ration.ParseManifest(ctx, fetched.body, digest.Canonical); err != nil {
-		return Acceptance{}, cmp.Or(context.Cause(ctx), errNoProof)
-	}
-	return c.acceptance(ctx, r), nil
-}
-
-// MayReadBlob downloads nothing. If the answer could be any page, the list of tags has to show the access.
-func (c *Client) MayReadBlob(ctx context.Context, path string, d digest.Digest) (Acceptance, error) {
-	r := c.get(path, "blobs", d.String())
-	r.method = http.MethodHead
-	response, err := c.open(ctx, r)
-	if worthAskingWithGet(err) {
-		r.method = http.MethodGet
-		response, err = c.open(ctx, r)
-	}
+	m, err := ration.ParseManifest(ctx, fetched.body, digest.Canonical)
 	if err != nil {
-		return Acceptance{}, err
+		return "", cmp.Or(context.Cause(ctx), ErrNoProof)
 	}
-	response.Body.Close()
-	if response.Header.Get("Docker-Content-Digest") == d.String() || blobType.MatchString(response.Header.Get("Content-Type")) {
-		return c.acceptance(ctx, r), nil
-	}
-	return c.MayListTags(ctx, path)
+	return m.Digest, nil
 }
 
-var blobType = regexp.MustCompile(`^(application|binary)/(octet-stream|(x-)?gzip|vnd\.(oci|docker)\.)`)
-
-// MayListTags reads one tag.
-func (c *Client) MayListTags(ctx context.Context, path string) (Acceptance, error) {
+// SomeTag returns one of a repository's tags, or "" if it has none.
+func (c *Caller) SomeTag(ctx context.Context, path string) (string, error) {
 	r := c.get(path, "tags", "list")
 	r.url.RawQuery = "n=1"
 	fetched, err := c.fetch(ctx, r, tagBounds)
 	if err != nil {
-		return Acceptance{}, err
+		return "", err
 	}
 	var list struct{ Tags json.RawMessage }
 	if json.Unmarshal(fetched.body, &list) != nil || list.Tags == nil {
-		return Acceptance{}, errNoProof
+		return "", ErrNoProof
 	}
-	return c.acceptance(ctx, r), nil
+	var first [1]string // some registries ignore n
+	if json.Unmarshal(list.Tags, &first) != nil || !names.ValidTag(first[0]) {
+		return "", nil
+	}
+	return first[0], nil
 }
 
 // MayLogIn tries a login as docker login does. It grants nothing.
-func (c *Client) MayLogIn(ctx context.Context) error {
+func (c *Caller) MayLogIn(ctx context.Context) error {
 	_, err := c.fetch(ctx, c.ping(), tokenBounds)
 	return err
 }
@@ -91,7 +76,8 @@ func worthAskingWithGet(err error) bool {
 	return rejectsHead(err) && !hasStatus(err, http.StatusUnauthorized)
 }
 
-func (c *Client) acceptance(ctx context.Context, r request) Acceptance {
-	session, asked := c.sessions.GetIfPresent(c.audience(ctx, r))
-	return Acceptance{LoggedIn: asked && session.load().authorization != ""}
+// LoggedIn reports whether the upstream has asked who the caller is in a repository. If not, it lets anyone in.
+func (c *Caller) LoggedIn(path string) bool {
+	session, asked := c.sessions.Get(c.audience(c.get(path)))
+	return asked && session.load().authorization != ""
 }

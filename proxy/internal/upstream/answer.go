@@ -26,8 +26,9 @@ const (
 	Absent
 	// NoAccess is how most registries say that a repository does not exist, so as not to show which ones do.
 	NoAccess
-	// NoAnonymousAccess is a token service that turns down a caller with no login. Some do so for a repository
-	// that is private or does not exist, and some for everyone during an incident.
+	// NoAnonymousAccess is a token service that turns down Sealgate, which has no credentials for it. Some do so for
+	// a repository that is private or does not exist, and some for everyone during an incident. The same answer to
+	// an anonymous client is NoAccess: the repository may have become private.
 	NoAnonymousAccess
 	BadLogin // the configured credentials were turned down
 	Rejected // any other answer that asking again will not change, such as Harbor's block of an image
@@ -45,7 +46,7 @@ func Classify(err error) Class {
 		return Absent
 	case errors.Is(err, signatures.ErrUnusable):
 		return Rejected
-	case errors.Is(err, errNoProof):
+	case errors.Is(err, ErrNoProof), errors.Is(err, ErrHidden):
 		return NoAccess
 	case errors.As(err, &answer):
 		return answer.class()
@@ -53,7 +54,7 @@ func Classify(err error) Class {
 	return Outage
 }
 
-// IsOutage reports whether err is a failure to answer, in which stored answers may stand in.
+// IsOutage reports whether err is a failure to answer, in which stored answers and earlier rights may stand in.
 func IsOutage(err error) bool {
 	return slices.Contains([]Class{NoAnonymousAccess, Throttled, Outage}, Classify(err))
 }
@@ -80,6 +81,7 @@ type StatusError struct {
 	fromTokenService bool
 	clientsLogin     bool // the upstream is asked with its clients' logins
 	redirected       bool // it comes from a server that the upstream sent the request on to
+	repeated         bool // it is an earlier answer, which asked for a pause
 	loginAtFault     bool // the same login cannot read the image either
 }
 
@@ -128,9 +130,9 @@ func (e *StatusError) classOfTokenRefusal() Class {
 	switch {
 	case !slices.Contains([]int{http.StatusBadRequest, http.StatusUnauthorized, http.StatusForbidden}, e.Status):
 		return Outage // its 404 says nothing about an image
-	case e.sent == nothing:
+	case e.sent == nothing && !e.clientsLogin:
 		return NoAnonymousAccess
-	case e.Status == http.StatusForbidden:
+	case e.sent == nothing, e.Status == http.StatusForbidden:
 		return NoAccess
 	}
 	return BadLogin // RFC 6749, 5.2
@@ -234,4 +236,9 @@ func passing(err error) bool {
 	}
 	cuts := []error{io.EOF, io.ErrUnexpectedEOF, syscall.ECONNRESET, syscall.ECONNREFUSED, syscall.EPIPE}
 	return slices.ContainsFunc(cuts, func(cut error) bool { return errors.Is(err, cut) })
+}
+
+func isRepeated(err error) bool {
+	answer, ok := errors.AsType[*StatusError](err)
+	return ok && answer.repeated
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"regexp"
 	"strings"
 
 	"github.com/opencontainers/go-digest"
@@ -20,12 +21,12 @@ var (
 )
 
 // OpenBlob returns a blob's bytes from offset on. The caller checks their digest.
-func (c *Client) OpenBlob(ctx context.Context, path string, blob ocispec.Descriptor, offset int64) (io.ReadCloser, error) {
+func (c *Caller) OpenBlob(ctx context.Context, path string, blob ocispec.Descriptor, offset int64) (io.ReadCloser, error) {
 	return retrying(ctx, func() (io.ReadCloser, error) { return c.openBlob(ctx, path, blob, offset) })
 }
 
 // ReadBlob returns a small blob whole, after checking its digest.
-func (c *Client) ReadBlob(ctx context.Context, path string, blob ocispec.Descriptor) ([]byte, error) {
+func (c *Caller) ReadBlob(ctx context.Context, path string, blob ocispec.Descriptor) ([]byte, error) {
 	return retrying(ctx, func() ([]byte, error) {
 		body, err := c.openBlob(ctx, path, blob, 0)
 		if err != nil {
@@ -43,9 +44,9 @@ func (c *Client) ReadBlob(ctx context.Context, path string, blob ocispec.Descrip
 	})
 }
 
-func (c *Client) openBlob(ctx context.Context, path string, blob ocispec.Descriptor, offset int64) (io.ReadCloser, error) {
+func (c *Caller) openBlob(ctx context.Context, path string, blob ocispec.Descriptor, offset int64) (io.ReadCloser, error) {
 	r := c.get(path, "blobs", blob.Digest.String())
-	if offset > 0 && !c.ranging.wouldRatherSkip(offset) {
+	if offset > 0 && !c.wouldRatherSkip(offset) {
 		r.header.Set("Range", fmt.Sprintf("bytes=%d-", offset))
 	}
 	response, err := c.send(ctx, r)
@@ -69,7 +70,7 @@ func (c *Client) openBlob(ctx context.Context, path string, blob ocispec.Descrip
 	return response.Body, nil
 }
 
-func (c *Client) wrongSize(blob ocispec.Descriptor, size int64) error {
+func (c *Caller) wrongSize(blob ocispec.Descriptor, size int64) error {
 	return fmt.Errorf("%w: %s has %d bytes for blob %s, and its manifest says %d", ErrWrongSize, c.Name, size, blob.Digest, blob.Size)
 }
 
@@ -92,8 +93,17 @@ func (s *skipping) Read(p []byte) (int, error) {
 // UnknownSize stands for the size of a blob that the upstream did not state.
 const UnknownSize = -1
 
-// StatBlob returns a blob's size if the repository has it.
-func (c *Client) StatBlob(ctx context.Context, path string, d digest.Digest) (int64, error) {
+// Stat is the upstream's word that a repository has a blob.
+type Stat struct {
+	Size int64 // or UnknownSize
+	// IsBlob says that the answer is plainly about a blob. A sign-on page also comes with 200.
+	IsBlob bool
+}
+
+var blobType = regexp.MustCompile(`^(application|binary)/(octet-stream|(x-)?gzip|vnd\.(oci|docker)\.)`)
+
+// StatBlob downloads nothing.
+func (c *Caller) StatBlob(ctx context.Context, path string, d digest.Digest) (Stat, error) {
 	r := c.get(path, "blobs", d.String())
 	r.method, r.mayBeUnsupported = http.MethodHead, true
 	response, err := c.open(ctx, r)
@@ -103,13 +113,15 @@ func (c *Client) StatBlob(ctx context.Context, path string, d digest.Digest) (in
 		response, err = c.open(ctx, r)
 	}
 	if hasStatus(err, http.StatusRequestedRangeNotSatisfiable) { // the blob is empty
-		return 0, nil
+		return Stat{IsBlob: true}, nil
 	} else if err != nil {
-		return UnknownSize, err
+		return Stat{Size: UnknownSize}, err
 	}
 	response.Body.Close()
+	stat, header := Stat{Size: response.ContentLength}, response.Header
+	stat.IsBlob = header.Get("Docker-Content-Digest") == d.String() || blobType.MatchString(header.Get("Content-Type"))
 	if response.StatusCode == http.StatusPartialContent {
-		return UnknownSize, nil
+		stat.Size = UnknownSize
 	}
-	return response.ContentLength, nil
+	return stat, nil
 }

@@ -12,6 +12,11 @@ type challenge struct {
 	guessed               bool // another repository offered it
 }
 
+// maxChallengeSize bounds a header, since its parts are kept for each registry.
+const maxChallengeSize = 8 << 10
+
+func (c challenge) size() int { return len(c.realm) + len(c.service) + len(c.scope) }
+
 // challengePart matches a scheme, or a parameter with its value: RFC 9110, 11.6.1. Registries also leave
 // values with colons and slashes unquoted.
 var challengePart = regexp.MustCompile(`([^\s,="]+)(?:\s*(=)\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,]*)))?`)
@@ -22,10 +27,13 @@ var quotedPair = regexp.MustCompile(`\\(.)`)
 func parseChallenges(headers []string) (challenges []challenge) {
 	const mostParts = 100
 	for _, header := range headers {
+		if len(header) > maxChallengeSize {
+			continue
+		}
 		for _, part := range challengePart.FindAllStringSubmatch(header, mostParts) {
 			name, isParameter := strings.ToLower(part[1]), part[2] != ""
 			if !isParameter {
-				challenges = append(challenges, challenge{scheme: name})
+				challenges = append(challenges, challenge{scheme: strings.Clone(name)})
 			} else if len(challenges) > 0 {
 				last := len(challenges) - 1
 				challenges[last] = challenges[last].with(name, quotedPair.ReplaceAllString(part[3], "$1")+part[4])

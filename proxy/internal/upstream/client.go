@@ -30,7 +30,7 @@ type Options struct {
 	Lookaside *url.URL // http, https or file; may be nil
 	// Credential is asked with the upstream's name and the repository's path there. Nil is anonymous.
 	Credential func(ctx context.Context, name, path string) (Credential, error)
-	FromClient bool // in place of Credential, use the login in each context
+	FromClient bool // in place of Credential, use each caller's login
 	TLS        *tls.Config
 	PublicOnly bool // reach only public addresses, on port 443
 	// Connections is how many one blob may be fetched over. All downloads share those beyond their first.
@@ -40,7 +40,7 @@ type Options struct {
 // Credential mirrors proxy.Credential.
 type Credential = login.Credential
 
-// Client is safe for concurrent use.
+// Client is what all logins share of an upstream. It is safe for concurrent use, and asks through a [Caller].
 type Client struct {
 	Options
 	api       *url.URL // up to and without /v2
@@ -48,12 +48,11 @@ type Client struct {
 	transport transport
 	location  string
 	sessions  *sessions
-	pauses    pauses
-	ranging   ranging
+	pauses    *pauses
+	// further has one place for each connection in use beyond a download's first.
+	further chan struct{}
 	// usual is the challenge that a repository which has not been asked yet is likely to send, or nil.
 	usual atomic.Pointer[challenge]
-
-	addingReferrer sync.Mutex
 
 	mu        sync.Mutex
 	health    Health
@@ -73,24 +72,24 @@ func New(options Options) *Client {
 	if options.PublicOnly {
 		t = newPublicTransport(options.TLS, net.DefaultResolver)
 	}
-	return newClient(options, t, newSessions())
+	return newClient(options, t, newSessions(), newPauses())
 }
 
 // Named returns the client for one of the registries that c's name is a pattern for. They share connections.
 func (c *Client) Named(name string) *Client {
 	options := c.Options
 	options.Name = name
-	return newClient(options, c.transport, c.sessions)
+	return newClient(options, c.transport, c.sessions, c.pauses)
 }
 
-func newClient(options Options, t transport, s *sessions) *Client {
-	c := &Client{Options: options, transport: t, sessions: s, api: &url.URL{Scheme: "https", Host: options.Name}}
+func newClient(options Options, t transport, s *sessions, p *pauses) *Client {
+	c := &Client{Options: options, transport: t, sessions: s, pauses: p, api: &url.URL{Scheme: "https", Host: options.Name}}
 	if options.URL != nil {
 		c.api = new(*options.URL)
 	} else if options.Name == "docker.io" {
 		c.api.Host = "registry-1.docker.io"
 	}
-	c.ranging.further = make(chan struct{}, max(options.Connections-1, 0))
+	c.further = make(chan struct{}, max(options.Connections-1, 0))
 	c.api.Path, c.prefix = splitAPIPath(c.api.Path)
 	c.location = c.api.JoinPath("v2", c.prefix).String()
 	return c
@@ -129,18 +128,46 @@ func (c *Client) Succeed(earlier *Client) {
 	}
 }
 
+// noteHealth passes over what may be about one client's login alone.
 func (c *Client) noteHealth(err error) {
-	if errors.Is(err, context.Canceled) {
+	class := Classify(err)
+	isAboutAll := class == Found || class == Outage
+	if errors.Is(err, context.Canceled) || isRepeated(err) {
+		return
+	}
+	if c.FromClient && !isAboutAll {
 		return
 	}
 	health := Health{At: time.Now()}
-	if class := Classify(err); class == Outage || class == Throttled {
-		health.Error = err.Error()
+	if class == Outage || class == Throttled {
+		health.Error = fmt.Sprintf("%.1000s", err)
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.health = health
 }
+
+// Caller is an upstream as one login sees it. Nothing can be asked without one.
+type Caller struct {
+	*Client
+	login  *login.Login
+	toPush bool
+}
+
+// As returns the caller for a login. One that is for another upstream is never sent to this one.
+func (c *Client) As(who *login.Login) *Caller {
+	if !c.FromClient || who.Upstream != c.Name {
+		who = login.Own
+	}
+	return &Caller{Client: c, login: who}
+}
+
+// Login returns the login that the upstream is asked with.
+func (c *Caller) Login() *login.Login { return c.login }
+
+// Pushing returns the caller that asks for the right to push as well. Some registries tell no other that a
+// repository is yet to be made.
+func (c *Caller) Pushing() *Caller { return &Caller{Client: c.Client, login: c.login, toPush: true} }
 
 // request is one call of the registry's API.
 type request struct {
@@ -153,10 +180,16 @@ type request struct {
 	// mayBeUnsupported marks a request that some registries answer with 400 or 403 whatever the token. Those
 	// statuses alone then do not renew it.
 	mayBeUnsupported bool
-	write            *write // nil for a read
+	body             Body
 	// dispensable marks a request that there is another way round. Its being throttled pauses no other.
 	dispensable bool
 	away        bool // a redirect has led from the upstream to url, so no credentials are sent
+}
+
+// goTo points the request elsewhere. Once it has left the upstream's origin, it never has credentials again.
+func (r *request) goTo(next *url.URL) {
+	r.away = r.away || !keepsCredentials(r.url, next)
+	r.url = next
 }
 
 // get returns a request for a route of a repository, such as "manifests" and a tag.
@@ -181,12 +214,12 @@ type bounds struct {
 }
 
 // open returns a response with a 2xx status, or an error.
-func (c *Client) open(ctx context.Context, r request) (*http.Response, error) {
+func (c *Caller) open(ctx context.Context, r request) (*http.Response, error) {
 	return retrying(ctx, func() (*http.Response, error) { return c.send(ctx, r) })
 }
 
 // fetch is open for a body that is read whole, so that a cut in it is retried too.
-func (c *Client) fetch(ctx context.Context, r request, b bounds) (document, error) {
+func (c *Caller) fetch(ctx context.Context, r request, b bounds) (document, error) {
 	return retrying(ctx, func() (document, error) {
 		response, err := c.send(ctx, r)
 		if err != nil {

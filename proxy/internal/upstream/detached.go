@@ -32,7 +32,7 @@ var (
 )
 
 // LookasideSignatures reads signature-1, signature-2, … until one is missing. It may return some with an error.
-func (c *Client) LookasideSignatures(ctx context.Context, path string, d digest.Digest) (found [][]byte, problem error) {
+func (c *Caller) LookasideSignatures(ctx context.Context, path string, d digest.Digest) (found [][]byte, problem error) {
 	if c.Lookaside == nil {
 		return nil, nil
 	}
@@ -69,7 +69,7 @@ func (c *Client) LookasideSignatures(ctx context.Context, path string, d digest.
 	}
 }
 
-func (c *Client) readLookaside(ctx context.Context, name string) ([]byte, error) {
+func (c *Caller) readLookaside(ctx context.Context, name string) ([]byte, error) {
 	if c.Lookaside.Scheme == "file" {
 		if _, err := os.Stat(c.Lookaside.Path); err != nil { // such as a share that is not mounted
 			return nil, fmt.Errorf("the lookaside of %s: %w", c.Name, err)
@@ -86,7 +86,7 @@ func (c *Client) readLookaside(ctx context.Context, name string) ([]byte, error)
 	return retrying(ctx, func() ([]byte, error) { return c.fetchLookaside(ctx, name) })
 }
 
-func (c *Client) fetchLookaside(ctx context.Context, name string) ([]byte, error) {
+func (c *Caller) fetchLookaside(ctx context.Context, name string) ([]byte, error) {
 	who := "the lookaside of " + c.Name
 	response, err := c.getPlain(ctx, who, c.Lookaside.JoinPath(name)) // the registry's credentials are not for it
 	if err != nil {
@@ -106,7 +106,7 @@ var errTooManySignatures = fmt.Errorf("%w: the extension lists more than the lim
 	signatures.ErrUnusable, signatures.MaxSignatures)
 
 // ExtensionSignatures reads the signatures of the X-Registry-Supports-Signatures API, if there is one.
-func (c *Client) ExtensionSignatures(ctx context.Context, path string, d digest.Digest) ([][]byte, error) {
+func (c *Caller) ExtensionSignatures(ctx context.Context, path string, d digest.Digest) ([][]byte, error) {
 	if supported, err := c.supportsExtension(ctx); !supported {
 		return nil, err
 	}
@@ -153,7 +153,7 @@ func (c *Client) ExtensionSignatures(ctx context.Context, path string, d digest.
 	return found, err
 }
 
-func (c *Client) supportsExtension(ctx context.Context) (bool, error) {
+func (c *Caller) supportsExtension(ctx context.Context) (bool, error) {
 	c.mu.Lock()
 	supported, known := c.extension, time.Since(c.pinged) < 10*time.Minute
 	c.mu.Unlock()
@@ -169,7 +169,7 @@ func (c *Client) supportsExtension(ctx context.Context) (bool, error) {
 	return supported, err
 }
 
-func (c *Client) pingForExtension(ctx context.Context) (bool, error) {
+func (c *Caller) pingForExtension(ctx context.Context) (bool, error) {
 	response, err := c.getPlain(ctx, c.Name, c.api.JoinPath("/v2/")) // a 401 has the header too
 	if err != nil {
 		return false, err
@@ -181,7 +181,7 @@ func (c *Client) pingForExtension(ctx context.Context) (bool, error) {
 	return response.Header.Get("X-Registry-Supports-Signatures") == "1", nil
 }
 
-func (c *Client) getPlain(ctx context.Context, who string, address *url.URL) (*http.Response, error) {
+func (c *Caller) getPlain(ctx context.Context, who string, address *url.URL) (*http.Response, error) {
 	r, err := http.NewRequestWithContext(ctx, http.MethodGet, address.String(), nil)
 	if err != nil {
 		return nil, err

@@ -20,10 +20,8 @@ import (
 func FallbackTag(d digest.Digest) string { return fmt.Sprintf("%s-%.64s", d.Algorithm(), d.Encoded()) }
 
 // AddReferrer follows the Distribution specification's "Pushing Manifests with Subject". A client of Sealgate
-// sees a referrers API, and so would not do this itself.
-func (c *Client) AddReferrer(ctx context.Context, path string, subject digest.Digest, referrer ocispec.Descriptor) error {
-	c.addingReferrer.Lock()
-	defer c.addingReferrer.Unlock()
+// sees a referrers API, and so would not do this itself. Calls for one subject must take turns.
+func (c *Caller) AddReferrer(ctx context.Context, path string, subject digest.Digest, referrer ocispec.Descriptor) error {
 	index := ocispec.Index{Versioned: specs.Versioned{SchemaVersion: 2}, MediaType: ocispec.MediaTypeImageIndex}
 	// Not Manifest, which takes a 403 for an absence: that would overwrite the list.
 	earlier, err := c.fetch(ctx, c.manifestRequest(http.MethodGet, path, FallbackTag(subject)), manifestBounds)

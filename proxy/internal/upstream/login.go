@@ -8,9 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/maypok86/otter/v2"
-
 	"github.com/sealgate/sealgate/proxy/internal/login"
+	"github.com/sealgate/sealgate/proxy/internal/memo"
 )
 
 // audience is a repository on one server: what a login is good for, whatever scope its challenge names.
@@ -22,10 +21,22 @@ type audience struct {
 	client             login.ID
 }
 
-type sessions = otter.Cache[audience, *session]
+type sessions = memo.Map[audience, *session]
+
+// sessionMemory is in estimated bytes. A token service decides how long its tokens are.
+const sessionMemory = 16 << 20
 
 func newSessions() *sessions {
-	return otter.Must(&otter.Options[audience, *session]{MaximumSize: 4096})
+	return memo.NewWeighted(sessionMemory, weighSession)
+}
+
+func weighSession(to audience, s *session) int {
+	state := s.load()
+	size := 1000 + len(to.name) + len(to.origin) + len(to.repository) + len(state.authorization) + state.challenge.size()
+	if state.failure != nil {
+		size += len(state.failure.Error())
+	}
+	return size
 }
 
 // session is how one audience is logged in to.
@@ -57,19 +68,20 @@ func (s *session) store(state sessionState) {
 	s.state = state
 }
 
-// client returns the login that the upstream is asked with, which is empty unless that is a client's.
-func (c *Client) client(ctx context.Context) *login.Login { return login.For(ctx, c.Name) }
-
-func (c *Client) audience(ctx context.Context, r request) audience {
-	return audience{
-		name: c.Name, origin: origin(r.url), repository: r.repository, atHome: true, toPush: r.write != nil, client: c.client(ctx).ID,
+func (c *Caller) audience(r request) audience {
+	to := audience{
+		name: c.Name, origin: origin(r.url), repository: r.repository, atHome: !r.away, toPush: c.toPush, client: c.login.ID,
 	}
+	if r.away {
+		to.name = fmt.Sprintf("%.260s, to which %s redirects,", r.url.Host, c.Name)
+	}
+	return to
 }
 
 // authorization returns the header to send, or "" if the server has not asked for any. It renews a token
 // that is about to expire.
-func (c *Client) authorization(ctx context.Context, to audience) (string, error) {
-	s, known := c.sessions.GetIfPresent(to)
+func (c *Caller) authorization(ctx context.Context, to audience) (string, error) {
+	s, known := c.sessions.Get(to)
 	if !known {
 		return "", nil
 	}
@@ -86,9 +98,9 @@ func (c *Client) authorization(ctx context.Context, to audience) (string, error)
 
 // renew logs in by the offered challenge, or else by the last one, unless that has been done since the given
 // time. It returns "" if there is nothing to log in with.
-func (c *Client) renew(ctx context.Context, to audience, offered challenge, since time.Time) (string, error) {
+func (c *Caller) renew(ctx context.Context, to audience, offered challenge, since time.Time) (string, error) {
 	asked := time.Now()
-	s, _ := c.sessions.ComputeIfAbsent(to, func() (*session, bool) { return &session{turn: make(chan struct{}, 1)}, false })
+	s := c.sessions.GetOrAdd(to, func() *session { return &session{turn: make(chan struct{}, 1)} })
 	select {
 	case s.turn <- struct{}{}:
 		defer func() { <-s.turn }()
@@ -116,16 +128,17 @@ func (c *Client) renew(ctx context.Context, to audience, offered challenge, sinc
 		state.renewAt, state.expireAt = state.obtained.Add(lifetime-min(lifetime/4, time.Minute)), state.obtained.Add(lifetime)
 	}
 	s.store(state)
+	c.sessions.Set(to, s) // which weighs it again
 	return authorization, err
 }
 
 // logIn returns an Authorization header, and its lifetime if it has one.
-func (c *Client) logIn(ctx context.Context, to audience, by challenge) (string, time.Duration, error) {
+func (c *Caller) logIn(ctx context.Context, to audience, by challenge) (string, time.Duration, error) {
 	var credential Credential
 	switch {
 	case !to.atHome:
 	case c.FromClient:
-		credential = c.client(ctx).Credential
+		credential = c.login.Credential
 	case c.Credential != nil:
 		var err error
 		if credential, err = c.Credential(ctx, c.Name, to.repository); err != nil {

@@ -25,7 +25,7 @@ var (
 	}, ", ")
 )
 
-func (c *Client) manifestRequest(method, path, reference string) request {
+func (c *Caller) manifestRequest(method, path, reference string) request {
 	r := c.get(path, "manifests", reference)
 	r.method = method
 	r.header.Set("Accept", manifestTypes)
@@ -33,7 +33,7 @@ func (c *Client) manifestRequest(method, path, reference string) request {
 }
 
 // Manifest fetches a manifest by tag or digest, and hashes it.
-func (c *Client) Manifest(ctx context.Context, path, reference string) (*signatures.Manifest, error) {
+func (c *Caller) Manifest(ctx context.Context, path, reference string) (*signatures.Manifest, error) {
 	fetched, err := c.fetchManifest(ctx, path, reference)
 	if err != nil {
 		return nil, err
@@ -58,7 +58,7 @@ func (c *Client) Manifest(ctx context.Context, path, reference string) (*signatu
 }
 
 // fetchManifest knows that some registries say 400 or 403 for a signature's tag that they do not have.
-func (c *Client) fetchManifest(ctx context.Context, path, reference string) (fetched document, err error) {
+func (c *Caller) fetchManifest(ctx context.Context, path, reference string) (fetched document, err error) {
 	r, isEvidence := c.manifestRequest(http.MethodGet, path, reference), evidence.IsTag(reference)
 	if isEvidence {
 		subject, _ := evidence.TagSubject(reference)
@@ -84,7 +84,7 @@ type probe struct {
 
 // probe believes such a refusal only if the same login can read the subject. An expired or withdrawn one must
 // not make an image look unsigned, and HEAD shows that for less than a new token costs.
-func (c *Client) probe(ctx context.Context, p probe, b bounds) (document, error) {
+func (c *Caller) probe(ctx context.Context, p probe, b bounds) (document, error) {
 	p.mayBeUnsupported = true
 	fetched, err := c.fetch(ctx, p.request, b)
 	if answer, ok := registryAnswer(err); !ok || !answer.canMeanExpiry() || answer.blamesToken() {
@@ -111,7 +111,7 @@ func (c *Client) probe(ctx context.Context, p probe, b bounds) (document, error)
 
 // Unchanged asks with HEAD, which Docker Hub does not count, whether reference still names known. An
 // answer that leaves doubt is false.
-func (c *Client) Unchanged(ctx context.Context, path, reference string, known digest.Digest) (bool, error) {
+func (c *Caller) Unchanged(ctx context.Context, path, reference string, known digest.Digest) (bool, error) {
 	r := c.manifestRequest(http.MethodHead, path, reference)
 	r.mayBeUnsupported = true
 	fetched, err := c.fetch(ctx, r, manifestBounds)
@@ -120,7 +120,11 @@ func (c *Client) Unchanged(ctx context.Context, path, reference string, known di
 	} else if err != nil {
 		return false, err
 	}
-	return reference == known.String() || fetched.header.Get("Docker-Content-Digest") == known.String(), nil
+	if fetched.header.Get("Docker-Content-Digest") == known.String() {
+		return true, nil
+	}
+	// A sign-on page also comes with 200.
+	return reference == known.String() && strings.HasPrefix(fetched.header.Get("Content-Type"), "application/vnd."), nil
 }
 
 // rejectsHead reports whether only GET can tell. An answer to HEAD has no reason in it, and some caches and

@@ -9,7 +9,6 @@ import (
 	"strconv"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
@@ -23,23 +22,17 @@ const (
 
 var errRangeIgnored = errors.New("the upstream sent other bytes than the range that was asked for")
 
-// ranging is what all of an upstream's ranged downloads share.
-type ranging struct {
-	further   chan struct{} // one for each connection in use beyond a download's first
-	restUntil atomic.Int64  // Unix nanoseconds
-}
-
-func (r *ranging) resting() bool { return time.Now().UnixNano() < r.restUntil.Load() }
-
 // wouldRatherSkip reports whether a stream had better start again than resume with yet another range.
-func (r *ranging) wouldRatherSkip(offset int64) bool { return r.resting() && offset <= SmallestRange }
+func (c *Caller) wouldRatherSkip(offset int64) bool {
+	return c.restsFromRanges() && offset <= SmallestRange
+}
 
 // Range is the bytes from Start up to, and without, End.
 type Range struct{ Start, End int64 }
 
 // Ranges reads parts of one blob. It is safe for concurrent use.
 type Ranges struct {
-	client *Client
+	client *Caller
 	blob   ocispec.Descriptor
 	home   request
 
@@ -48,8 +41,8 @@ type Ranges struct {
 }
 
 // Ranges returns nil if a blob is to be fetched in one stream.
-func (c *Client) Ranges(path string, blob ocispec.Descriptor) *Ranges {
-	if c.Connections < 2 || blob.Size < 2*SmallestRange || c.ranging.resting() {
+func (c *Caller) Ranges(path string, blob ocispec.Descriptor) *Ranges {
+	if c.Connections < 2 || blob.Size < 2*SmallestRange || c.restsFromRanges() {
 		return nil
 	}
 	home := c.get(path, "blobs", blob.Digest.String())
@@ -58,22 +51,20 @@ func (c *Client) Ranges(path string, blob ocispec.Descriptor) *Ranges {
 }
 
 // FurtherConnections is how many the download may have beyond its first.
-func (r *Ranges) FurtherConnections() int { return cap(r.client.ranging.further) }
+func (r *Ranges) FurtherConnections() int { return cap(r.client.further) }
 
 // AwaitConnection takes one of the upstream's further connections. It returns false if ctx ends first.
 func (r *Ranges) AwaitConnection(ctx context.Context) (release func(), ok bool) {
 	select {
-	case r.client.ranging.further <- struct{}{}:
-		return func() { <-r.client.ranging.further }, true
+	case r.client.further <- struct{}{}:
+		return func() { <-r.client.further }, true
 	case <-ctx.Done():
 		return nil, false
 	}
 }
 
-// Rest makes the upstream's next blobs come in one stream.
-func (r *Ranges) Rest(atLeast time.Duration) {
-	r.client.ranging.restUntil.Store(time.Now().Add(min(max(atLeast, rangeRest), longestPause)).UnixNano())
-}
+// Rest makes this login's next blobs come in one stream.
+func (r *Ranges) Rest(atLeast time.Duration) { r.client.restFromRanges(max(atLeast, rangeRest)) }
 
 // OpenFirst asks the registry for the blob's first bytes. It returns the range that comes, which is the whole blob
 // where ranges are ignored.
@@ -95,14 +86,14 @@ func (r *Ranges) OpenFirst(ctx context.Context, end int64) (io.ReadCloser, Range
 
 // Open asks where the registry sent the last request. That address may have expired, and then the registry is asked.
 func (r *Ranges) Open(ctx context.Context, wanted Range) (io.ReadCloser, error) {
-	if r.client.ranging.resting() {
+	if r.client.restsFromRanges() {
 		return nil, errors.New("the upstream takes no ranges just now")
 	}
 	r.mu.Lock()
 	target := r.target
 	r.mu.Unlock()
 	body, err := r.openAt(ctx, target, wanted)
-	if err != nil && !r.client.ranging.resting() {
+	if err != nil && !r.client.restsFromRanges() {
 		return r.openAt(ctx, r.home, wanted)
 	}
 	return body, err

@@ -50,7 +50,7 @@ type referrersAnswer struct {
 
 // Referrers lists the manifests whose subject is d. It merges the API's list with the fallback tag's, which
 // holds what was signed before the registry had the API. If either fails, it returns the rest with an error.
-func (c *Client) Referrers(ctx context.Context, path string, d digest.Digest, patience Patience) ([]ocispec.Descriptor, error) {
+func (c *Caller) Referrers(ctx context.Context, path string, d digest.Digest, patience Patience) ([]ocispec.Descriptor, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	byAPI, byTag := make(chan referrersAnswer, 1), make(chan referrersAnswer, 1)
@@ -81,7 +81,7 @@ func (c *Client) Referrers(ctx context.Context, path string, d digest.Digest, pa
 	return listed, cmp.Or(api.err, tag.err)
 }
 
-func (c *Client) referrersByTag(ctx context.Context, path string, d digest.Digest) referrersAnswer {
+func (c *Caller) referrersByTag(ctx context.Context, path string, d digest.Digest) referrersAnswer {
 	index, err := c.Manifest(ctx, path, FallbackTag(d))
 	if errors.Is(err, signatures.ErrNotFound) {
 		return referrersAnswer{}
@@ -91,7 +91,7 @@ func (c *Client) referrersByTag(ctx context.Context, path string, d digest.Diges
 	return referrersAnswer{listed: index.Entries}
 }
 
-func (c *Client) referrersByAPI(ctx context.Context, path string, d digest.Digest) referrersAnswer {
+func (c *Caller) referrersByAPI(ctx context.Context, path string, d digest.Digest) referrersAnswer {
 	list := &referrersList{}
 	page := probe{request: c.get(path, "referrers", d.String()), path: path, subject: d}
 	page.header.Set("Accept", ocispec.MediaTypeImageIndex)
@@ -117,7 +117,7 @@ func (c *Client) referrersByAPI(ctx context.Context, path string, d digest.Diges
 // referrersRoute tells another registry's API from a web page: GHCR redirects to one, which is throttled.
 var referrersRoute = regexp.MustCompile(`/v2/.+/referrers/\w+(:|%3[Aa])[0-9a-f]+$`)
 
-func (c *Client) readReferrersPage(ctx context.Context, page probe, list *referrersList) (next *url.URL, err error) {
+func (c *Caller) readReferrersPage(ctx context.Context, page probe, list *referrersList) (next *url.URL, err error) {
 	fetched, err := c.probe(ctx, page, referrersBounds)
 	if err != nil {
 		return nil, err

@@ -4,12 +4,9 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
-	"net/http"
-	"sync"
 	"time"
 
 	"github.com/sealgate/sealgate/proxy/internal/flight"
-	"github.com/sealgate/sealgate/proxy/internal/login"
 )
 
 // backoff is the waits between attempts, each give or take a quarter.
@@ -18,7 +15,6 @@ var backoff = []time.Duration{200 * time.Millisecond, 600 * time.Millisecond, 14
 const (
 	retryPeriod  = 4 * time.Second        // no attempt starts later than this after the first failure
 	leastAttempt = 100 * time.Millisecond // that must be left for an attempt
-	longestPause = time.Hour              // that Retry-After is honoured for
 )
 
 // retrying makes an attempt again after a passing failure. It tells those who wait for it of the first one,
@@ -46,53 +42,4 @@ func retrying[T any](ctx context.Context, attempt func() (T, error)) (T, error) 
 		result, err = attempt()
 	}
 	return result, err
-}
-
-// pauses is the servers that have sent Retry-After. An upstream's CDN and token service each have their own.
-type pauses struct {
-	mu    sync.Mutex
-	asked map[pauseKey]pause
-}
-
-// pauseKey has the client, because registries throttle each login by itself.
-type pauseKey struct {
-	origin string
-	client login.ID
-}
-
-func (c *Client) pauseKey(request *http.Request) pauseKey {
-	return pauseKey{origin: origin(request.URL), client: c.client(request.Context()).ID}
-}
-
-type pause struct {
-	answer *StatusError
-	until  time.Time
-}
-
-func (p *pauses) note(key pauseKey, answer *StatusError) {
-	asksToWait := answer.Status == http.StatusTooManyRequests || answer.Status == http.StatusServiceUnavailable
-	if !asksToWait || answer.RetryAfter <= 0 {
-		return
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	const mostPauses = 1024 // redirects and clients can bring any number
-	if p.asked == nil || len(p.asked) >= mostPauses {
-		p.asked = map[pauseKey]pause{}
-	}
-	p.asked[key] = pause{answer: new(*answer), until: time.Now().Add(min(answer.RetryAfter, longestPause))}
-}
-
-// check repeats the answer that asked for a pause, for as long as that lasts.
-func (p *pauses) check(key pauseKey) error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	asked := p.asked[key]
-	left := time.Until(asked.until)
-	if left <= 0 {
-		return nil
-	}
-	again := *asked.answer
-	again.RetryAfter = left
-	return &again
 }

@@ -21,22 +21,19 @@ var (
 
 // send makes one attempt at a request. It follows redirects, and logs in to each registry on the way: to the
 // upstream with its credentials, and to any other anonymously.
-func (c *Client) send(ctx context.Context, r request) (*http.Response, error) {
+func (c *Caller) send(ctx context.Context, r request) (*http.Response, error) {
 	return c.follow(ctx, &r)
 }
 
 // follow is send, and leaves r pointing at the server that answered.
-func (c *Client) follow(ctx context.Context, r *request) (_ *http.Response, err error) {
+func (c *Caller) follow(ctx context.Context, r *request) (_ *http.Response, err error) {
 	defer func() {
 		if !errors.Is(err, errNotFollowed) {
 			c.noteHealth(err)
 		}
 	}()
 	for range maxRedirects + 1 {
-		to := c.audience(ctx, *r)
-		if r.away {
-			to.name, to.atHome = fmt.Sprintf("%s, to which %s redirects,", r.url.Host, c.Name), false
-		}
+		to := c.audience(*r)
 		response, err := c.sendLoggedIn(ctx, *r, to)
 		if answer, ok := registryAnswer(err); ok && r.away {
 			elsewhere := *answer // others may share the error
@@ -54,8 +51,7 @@ func (c *Client) follow(ctx context.Context, r *request) (_ *http.Response, err 
 		if r.follows != nil && !r.follows(next) {
 			return nil, errNotFollowed
 		}
-		r.away = r.away || !keepsCredentials(r.url, next)
-		r.url = next
+		r.goTo(next)
 	}
 	return nil, transportError(c.Name, errRedirectLoop)
 }
@@ -83,7 +79,7 @@ func origin(u *url.URL) string {
 
 // sendLoggedIn sends a request to one server. If the answer can mean that the login is missing or has
 // expired, it logs in afresh and asks once more.
-func (c *Client) sendLoggedIn(ctx context.Context, r request, to audience) (*http.Response, error) {
+func (c *Caller) sendLoggedIn(ctx context.Context, r request, to audience) (*http.Response, error) {
 	tried, failure := c.logInAsUsual(ctx, to)
 	started := time.Now()
 	authorization, err := c.authorization(ctx, to)
@@ -110,7 +106,7 @@ func (c *Client) sendLoggedIn(ctx context.Context, r request, to audience) (*htt
 	if renewErr != nil {
 		return nil, renewErr
 	}
-	if renewed == "" || !r.write.canRepeat() {
+	if renewed == "" || !r.body.canRepeat() {
 		return nil, err
 	}
 	response, _, err = c.sendOnce(ctx, r, to.name, renewed)
@@ -118,7 +114,7 @@ func (c *Client) sendLoggedIn(ctx context.Context, r request, to audience) (*htt
 }
 
 // sendOnce returns a response with a 2xx status or a redirect, or else the error and the challenges of a 401.
-func (c *Client) sendOnce(ctx context.Context, r request, who, authorization string) (*http.Response, []challenge, error) {
+func (c *Caller) sendOnce(ctx context.Context, r request, who, authorization string) (*http.Response, []challenge, error) {
 	target := *r.url
 	target.User = nil
 	httpRequest, err := http.NewRequestWithContext(ctx, r.method, target.String(), nil)
@@ -126,7 +122,7 @@ func (c *Client) sendOnce(ctx context.Context, r request, who, authorization str
 		return nil, nil, transportError(who, err)
 	}
 	httpRequest.Header = r.header.Clone()
-	r.write.attachTo(httpRequest)
+	r.body.attachTo(httpRequest)
 	if authorization != "" {
 		httpRequest.Header.Set("Authorization", authorization)
 	}
@@ -148,8 +144,8 @@ func (c *Client) sendOnce(ctx context.Context, r request, who, authorization str
 }
 
 // roundTrip is the one way out to the network. It sends nothing to a server that has asked for a pause.
-func (c *Client) roundTrip(request *http.Request, who string) (*http.Response, error) {
-	if err := c.pauses.check(c.pauseKey(request)); err != nil {
+func (c *Caller) roundTrip(request *http.Request, who string) (*http.Response, error) {
+	if err := c.checkPause(request.URL); err != nil {
 		return nil, err
 	}
 	request.Header.Set("User-Agent", "sealgate")
@@ -161,20 +157,20 @@ func (c *Client) roundTrip(request *http.Request, who string) (*http.Response, e
 }
 
 // refusal turns a response into its error, and notes a pause that it asks for.
-func (c *Client) refusal(who string, response *http.Response) *StatusError {
+func (c *Caller) refusal(who string, response *http.Response) *StatusError {
 	answer := c.statusError(who, response)
-	c.pauses.note(c.pauseKey(response.Request), answer)
+	c.notePause(response.Request.URL, answer)
 	return answer
 }
 
-func (c *Client) statusError(who string, response *http.Response) *StatusError {
-	answer := newStatusError(who, response, c.client(response.Request.Context()).Credential)
+func (c *Caller) statusError(who string, response *http.Response) *StatusError {
+	answer := newStatusError(who, response, c.login.Credential)
 	answer.clientsLogin = c.FromClient
 	return answer
 }
 
 // sendPlain is for a server that is no registry: a token service or a lookaside. Check may refuse a redirect.
-func (c *Client) sendPlain(request *http.Request, who string, check func(*url.URL) error) (*http.Response, error) {
+func (c *Caller) sendPlain(request *http.Request, who string, check func(*url.URL) error) (*http.Response, error) {
 	for range maxRedirects + 1 {
 		response, err := c.roundTrip(request, who)
 		if err != nil || !isRedirect(response) {

@@ -22,7 +22,7 @@ var tagBounds = bounds{what: "the tag list", limit: 16 << 20}
 
 // Tags returns all of a repository's tags, or an error. Registries page in many ways: some send no Link, some
 // a wrong one, and some ignore n or last.
-func (c *Client) Tags(ctx context.Context, path string) ([]string, error) {
+func (c *Caller) Tags(ctx context.Context, path string) ([]string, error) {
 	list := c.newTagList(path, url.Values{"n": {strconv.Itoa(tagPageSize)}})
 	err := list.readAll(ctx)
 	if hasStatus(err, http.StatusBadRequest) || errors.Is(err, errStuck) || list.endUnconfirmed {
@@ -40,7 +40,7 @@ func (c *Client) Tags(ctx context.Context, path string) ([]string, error) {
 var errStuck = errors.New("there are more tags, and no way to ask for them")
 
 type tagList struct {
-	client  *Client
+	client  *Caller
 	request request
 	query   url.Values // of the first page
 	tags    []string
@@ -59,7 +59,7 @@ type tagPage struct {
 	hasLink     bool
 }
 
-func (c *Client) newTagList(path string, query url.Values) *tagList {
+func (c *Caller) newTagList(path string, query url.Values) *tagList {
 	return &tagList{client: c, request: c.get(path, "tags", "list"), query: query, seen: map[string]bool{}}
 }
 

@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strconv"
 	"testing"
+
+	"github.com/sealgate/sealgate/proxy/internal/login"
 )
 
 // pager stands in for the ways in which registries page.
@@ -80,7 +82,7 @@ func TestATagListIsWholeOrAnError(t *testing.T) {
 			}
 			server := httptest.NewServer(c.pager)
 			address, _ := url.Parse(server.URL)
-			got, err := New(Options{Name: "a.io", URL: address}).Tags(t.Context(), "app")
+			got, err := New(Options{Name: "a.io", URL: address}).As(login.Own).Tags(t.Context(), "app")
 			server.Close()
 			if fails := c.fails && count > 1000; (err != nil) != fails || (err == nil && !slices.Equal(got, c.tags)) {
 				t.Errorf("%s: got %d of %d tags, and %v", name, len(got), count, err)

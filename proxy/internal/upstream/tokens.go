@@ -22,13 +22,13 @@ const formType = "application/x-www-form-urlencoded"
 var tokenBounds = bounds{what: "the token", limit: 1 << 20}
 
 // fetchToken follows distribution's "Token Authentication Specification".
-func (c *Client) fetchToken(ctx context.Context, to audience, by challenge, credential Credential) (string, time.Duration, error) {
+func (c *Caller) fetchToken(ctx context.Context, to audience, by challenge, credential Credential) (string, time.Duration, error) {
 	who := "the token service of " + to.name
 	realm, err := url.Parse(by.realm)
 	if err != nil {
 		return "", 0, fmt.Errorf("%s has an invalid URL", who)
 	}
-	check := func(u *url.URL) error { return checkRealm(ctx, u, to) }
+	check := func(u *url.URL) error { return checkNamedServer(ctx, u, to, "a token service") }
 	if err := check(realm); err != nil {
 		return "", 0, err
 	}
@@ -115,19 +115,19 @@ func readToken(untrusted []byte) (token string, lifetime time.Duration, ok bool)
 	return token, lifetime, token != ""
 }
 
-// checkRealm keeps a registry from pointing Sealgate at this machine, or at a cloud's metadata service, and
-// being sent what that answers as a token.
-func checkRealm(ctx context.Context, realm *url.URL, to audience) error {
-	if realm.Scheme != "https" && realm.Scheme != "http" {
-		return fmt.Errorf("%s names a token service that is not on HTTP", to.name)
+// checkNamedServer keeps a registry from pointing Sealgate at this machine, or at a cloud's metadata service: to be
+// sent what that answers as a token, or to have an upload written there.
+func checkNamedServer(ctx context.Context, named *url.URL, by audience, what string) error {
+	if named.Scheme != "https" && named.Scheme != "http" {
+		return fmt.Errorf("%s names %s that is not on HTTP", by.name, what)
 	}
-	if registry, err := url.Parse(to.origin); err == nil && strings.EqualFold(registry.Hostname(), realm.Hostname()) {
+	if registry, err := url.Parse(by.origin); err == nil && strings.EqualFold(registry.Hostname(), named.Hostname()) {
 		return nil
 	}
-	addresses, _ := net.DefaultResolver.LookupNetIP(ctx, "ip", realm.Hostname()) // behind a proxy there may be no DNS
+	addresses, _ := net.DefaultResolver.LookupNetIP(ctx, "ip", named.Hostname()) // behind a proxy there may be no DNS
 	for _, address := range addresses {
 		if isLocal(address) {
-			return fmt.Errorf("%s names a token service at %s, which is this machine or its metadata service", to.name, address.Unmap())
+			return fmt.Errorf("%s names %s at %s, which is this machine or its metadata service", by.name, what, address.Unmap())
 		}
 	}
 	return nil

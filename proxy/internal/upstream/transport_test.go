@@ -12,6 +12,8 @@ import (
 	"net/url"
 	"strings"
 	"testing"
+
+	"github.com/sealgate/sealgate/proxy/internal/login"
 )
 
 func TestIsPublic(t *testing.T) {
@@ -57,7 +59,7 @@ func TestAnyRegistryReachesOnlyPublicAddresses(t *testing.T) {
 	}
 	defer guard.CloseIdleConnections()
 	list := func(name string) error {
-		_, err := newClient(Options{Name: name}, guard, newSessions()).MayListTags(t.Context(), "app")
+		_, err := newClient(Options{Name: name}, guard, newSessions(), newPauses()).As(login.Own).SomeTag(t.Context(), "app")
 		return err
 	}
 

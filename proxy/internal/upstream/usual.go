@@ -9,7 +9,7 @@ import (
 )
 
 // noteChallenge keeps a challenge for other repositories, if all that it says of this one is the standard scope.
-func (c *Client) noteChallenge(to audience, offered challenge) {
+func (c *Caller) noteChallenge(to audience, offered challenge) {
 	if !to.atHome || to.toPush || to.repository == "" {
 		return
 	}
@@ -31,12 +31,12 @@ func (c challenge) asGuess() challenge {
 
 // logInAsUsual gets a repository's first token without waiting for its 401. A failure counts only if the
 // repository then sends the challenge that was tried.
-func (c *Client) logInAsUsual(ctx context.Context, to audience) (tried challenge, failure error) {
+func (c *Caller) logInAsUsual(ctx context.Context, to audience) (tried challenge, failure error) {
 	usual := c.usual.Load()
 	if usual == nil || !to.atHome || to.toPush || to.repository == "" {
 		return challenge{}, nil
 	}
-	if s, known := c.sessions.GetIfPresent(to); known && !s.load().obtained.IsZero() {
+	if s, known := c.sessions.Get(to); known && !s.load().obtained.IsZero() {
 		return challenge{}, nil
 	}
 	_, err := c.renew(ctx, to, *usual, time.Time{})
@@ -45,8 +45,8 @@ func (c *Client) logInAsUsual(ctx context.Context, to audience) (tried challenge
 
 // sendTryingGuess is sendOnce. A repository may answer a token from the wrong service with 403 or 404, so until
 // it has taken a guessed one, these are checked against the challenge that it really sends.
-func (c *Client) sendTryingGuess(ctx context.Context, r request, to audience, authorization string) (*http.Response, []challenge, error) {
-	s, known := c.sessions.GetIfPresent(to)
+func (c *Caller) sendTryingGuess(ctx context.Context, r request, to audience, authorization string) (*http.Response, []challenge, error) {
+	s, known := c.sessions.Get(to)
 	if !known || authorization == "" || s.guessProven.Load() {
 		return c.sendOnce(ctx, r, to.name, authorization)
 	}

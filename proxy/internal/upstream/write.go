@@ -6,100 +6,72 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/url"
-	"path"
-	"strings"
 	"time"
 )
 
-// write is the body of a request that changes something.
-type write struct {
-	whole  []byte    // if it is in memory
-	stream io.Reader // otherwise, and then it can be sent only once
-	size   int64     // of the stream, or -1
+// Body is what a step of a push sends.
+type Body struct {
+	Whole  []byte    // if it is in memory
+	Stream io.Reader // otherwise, and then it can be sent only once
+	Size   int64     // of the stream, or -1
 }
 
-func (w *write) canRepeat() bool { return w == nil || w.stream == nil }
+func (b Body) canRepeat() bool { return b.Stream == nil }
 
-func (w *write) attachTo(request *http.Request) {
+func (b Body) attachTo(request *http.Request) {
 	switch {
-	case w == nil:
-	case w.stream != nil:
-		request.Body, request.ContentLength = io.NopCloser(w.stream), w.size
-	case len(w.whole) > 0:
-		request.Body, request.ContentLength = io.NopCloser(bytes.NewReader(w.whole)), int64(len(w.whole))
+	case b.Stream != nil:
+		request.Body, request.ContentLength = io.NopCloser(b.Stream), b.Size
+	case len(b.Whole) > 0:
+		request.Body, request.ContentLength = io.NopCloser(bytes.NewReader(b.Whole)), int64(len(b.Whole))
 	}
 }
 
 // Written is the upstream's answer to a step of a push. It has no body, so that a push reads nothing.
 type Written struct {
-	Acceptance
-	Status int
-	Header http.Header
-	// Upload is where an unfinished upload goes on: a path and a query at the upstream.
-	Upload string
+	LoggedIn bool
+	Status   int
+	Header   http.Header
+	// Next is where an unfinished upload goes on, or where a stream that was redirected has to be sent again.
+	Next *url.URL
 }
 
-// UploadStep is one request about the upload of a blob.
-type UploadStep struct {
-	Method string
-	Upload string     // from an earlier answer; "" begins one
-	Query  url.Values // is added
-	Header http.Header
-	Body   io.Reader
-	Size   int64 // of Body, or -1
+// IsRedirect reports whether the step is still to be made, at Next.
+func (w Written) IsRedirect() bool {
+	return w.Status == http.StatusTemporaryRedirect || w.Status == http.StatusPermanentRedirect
 }
 
-// ErrNoSuchUpload means that a step names something other than an upload to its repository.
-var ErrNoSuchUpload = errors.New("the upstream has begun no such upload")
-
-// Upload streams a step to the upstream, with the login in the context.
-func (c *Client) Upload(ctx context.Context, repository string, step UploadStep) (Written, error) {
-	r := c.get(repository, "blobs", "uploads/")
-	if step.Upload != "" {
-		at, err := url.ParseRequestURI(step.Upload)
-		if err != nil || !isUpload(at.Path, repository) {
-			return Written{}, ErrNoSuchUpload
-		}
-		r.url.Path, r.url.RawPath, r.url.RawQuery = at.Path, at.RawPath, at.RawQuery
-	}
-	if len(step.Query) > 0 {
-		r.url.RawQuery = strings.TrimPrefix(r.url.RawQuery+"&"+step.Query.Encode(), "&")
-	}
-	r.method, r.header, r.write = step.Method, step.Header, &write{}
-	if step.Size != 0 {
-		r.write.stream, r.write.size = step.Body, step.Size
-	}
-	return c.sendWrite(ctx, r)
-}
-
-// isUpload reports whether a path, which a client hands back, can be that of an upload to the repository. Some
-// registries keep uploads outside /v2/.
-func isUpload(at, repository string) bool {
-	if path.Clean(at) != strings.TrimSuffix(at, "/") {
-		return false
-	}
-	_, inAPI, isInAPI := strings.Cut(at, "/v2/")
-	if !isInAPI {
-		return strings.Contains(at, "upload")
-	}
-	_, rest, found := strings.Cut("/"+inAPI, "/"+repository+"/blobs/upload")
-	return found && strings.Count(rest, "/") == 1
-}
-
-// PutManifest writes a manifest, with the login in the context.
-func (c *Client) PutManifest(ctx context.Context, repository, reference, mediaType string, raw []byte) (Written, error) {
+// PutManifest writes a manifest.
+func (c *Caller) PutManifest(ctx context.Context, repository, reference, mediaType string, raw []byte) (Written, error) {
 	r := c.get(repository, "manifests", reference)
-	r.method, r.write = http.MethodPut, &write{whole: raw}
+	r.method, r.body = http.MethodPut, Body{Whole: raw}
 	r.header.Set("Content-Type", mediaType)
-	return c.sendWrite(ctx, r)
+	return c.Pushing().write(ctx, &r)
 }
 
-// sendWrite makes one attempt, since the client retries what it can. It follows no redirect.
-func (c *Client) sendWrite(ctx context.Context, r request) (Written, error) {
-	to := c.audience(ctx, r)
-	if !r.write.canRepeat() {
+// write makes one attempt, since the client retries what it can. It follows the redirects that keep the method while
+// it has the body to send again, and leaves r pointing at the server that answered.
+func (c *Caller) write(ctx context.Context, r *request) (Written, error) {
+	for range maxRedirects + 1 {
+		written, err := c.writeOnce(ctx, *r)
+		if err != nil || !written.IsRedirect() || !r.body.canRepeat() {
+			return written, err
+		}
+		r.goTo(written.Next)
+	}
+	return Written{}, transportError(c.Name, errRedirectLoop)
+}
+
+func (c *Caller) writeOnce(ctx context.Context, r request) (Written, error) {
+	to := c.audience(r)
+	if r.away {
+		if err := checkNamedServer(ctx, r.url, c.audience(c.ping()), "a server for uploads"); err != nil {
+			return Written{}, err
+		}
+	} else if !r.body.canRepeat() {
 		if err := c.logInAhead(ctx, to); err != nil {
 			return Written{}, err
 		}
@@ -109,22 +81,21 @@ func (c *Client) sendWrite(ctx context.Context, r request) (Written, error) {
 		return Written{}, err
 	}
 	discard(response)
-	if isRedirect(response) {
-		return Written{}, fmt.Errorf("%s redirects a push, which is not followed", c.Name)
-	}
 	written := Written{Status: response.StatusCode, Header: response.Header}
-	written.LoggedIn = proofIn(response.Request) != nothing
-	// Only the path is kept: credentials go to no other host, and a registry behind a balancer often misnames its own.
-	if next, err := response.Location(); err == nil && response.StatusCode != http.StatusCreated {
-		written.Upload = next.RequestURI()
+	written.LoggedIn = !r.away && proofIn(response.Request) != nothing
+	if response.StatusCode != http.StatusCreated {
+		written.Next, _ = response.Location() // not every answer has one
+	}
+	if goesOn := written.IsRedirect() && written.Next != nil; isRedirect(response) && !goesOn {
+		return Written{}, fmt.Errorf("%s redirects a push with %d, and only 307 and 308 can be followed", to.name, written.Status)
 	}
 	return written, nil
 }
 
 // logInAhead learns the challenge before a body is spent on it. An upload's earlier steps may have gone
 // through another replica.
-func (c *Client) logInAhead(ctx context.Context, to audience) error {
-	if _, known := c.sessions.GetIfPresent(to); known {
+func (c *Caller) logInAhead(ctx context.Context, to audience) error {
+	if _, known := c.sessions.Get(to); known {
 		return nil
 	}
 	asked := time.Now()
@@ -137,4 +108,13 @@ func (c *Client) logInAhead(ctx context.Context, to audience) error {
 		return err
 	}
 	return nil // the write itself shows what else is wrong
+}
+
+// MayHaveLanded reports whether the upstream may have taken a write that failed with err.
+func MayHaveLanded(err error) bool {
+	if _, answered := errors.AsType[*StatusError](err); answered {
+		return hasStatus(err, http.StatusInternalServerError, http.StatusBadGateway, http.StatusGatewayTimeout)
+	}
+	failed, ok := errors.AsType[*net.OpError](err)
+	return !ok || failed.Op != "dial"
 }

@@ -1,0 +1,69 @@
+package upstream
+
+import (
+	"net/http"
+	"net/url"
+	"time"
+
+	"github.com/sealgate/sealgate/proxy/internal/login"
+	"github.com/sealgate/sealgate/proxy/internal/memo"
+)
+
+const (
+	longestPause = time.Hour // that Retry-After is honoured for
+	pauseMemory  = 1 << 20   // in estimated bytes; redirects and clients can bring any number
+)
+
+// pauses is what servers have asked Sealgate to leave alone for a while.
+type pauses = memo.Map[pauseKey, pause]
+
+// pauseKey has the login, because registries throttle each by itself. An upstream's CDN and token service are
+// origins of their own.
+type pauseKey struct {
+	origin     string
+	client     login.ID
+	onlyRanges bool
+}
+
+type pause struct {
+	answer StatusError
+	until  time.Time
+}
+
+func newPauses() *pauses {
+	return memo.NewWeighted(pauseMemory, func(k pauseKey, p pause) int {
+		return 300 + len(k.origin) + len(p.answer.Who) + len(p.answer.text)
+	})
+}
+
+func (c *Caller) notePause(at *url.URL, answer *StatusError) {
+	asksToWait := answer.Status == http.StatusTooManyRequests || answer.Status == http.StatusServiceUnavailable
+	if asksToWait && answer.RetryAfter > 0 {
+		until := time.Now().Add(min(answer.RetryAfter, longestPause))
+		c.pauses.Set(pauseKey{origin: origin(at), client: c.login.ID}, pause{answer: *answer, until: until})
+	}
+}
+
+// checkPause repeats the answer that asked for a pause, for as long as that lasts.
+func (c *Caller) checkPause(at *url.URL) error {
+	asked, _ := c.pauses.Get(pauseKey{origin: origin(at), client: c.login.ID})
+	left := time.Until(asked.until)
+	if left <= 0 {
+		return nil
+	}
+	asked.answer.RetryAfter, asked.answer.repeated = left, true
+	return &asked.answer
+}
+
+func (c *Caller) rangesKey() pauseKey {
+	return pauseKey{origin: c.location, client: c.login.ID, onlyRanges: true}
+}
+
+func (c *Caller) restFromRanges(period time.Duration) {
+	c.pauses.Set(c.rangesKey(), pause{until: time.Now().Add(min(period, longestPause))})
+}
+
+func (c *Caller) restsFromRanges() bool {
+	rest, _ := c.pauses.Get(c.rangesKey())
+	return time.Now().Before(rest.until)
+}
