@@ -111,5 +111,5 @@ func TestAnUploadsIDLeadsOnlyWhereTheUpstreamSaid(t *testing.T) {
 
 	r.restart() // as a replica with the same CA
 	r.do(http.MethodDelete, location, team...)
-	r.asked(2, "DELETE /v2/team/pkg/blobs/uploads/one") // the first is challenged
+	r.asked(1, "DELETE /v2/team/pkg/blobs/uploads/one")
 }

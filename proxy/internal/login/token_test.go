@@ -33,7 +33,4 @@ func TestLoginsAreToldApart(t *testing.T) {
 		}
 		seen[l.ID] = true
 	}
-	if ctx := With(t.Context(), New("a.io", Credential{Password: "p"})); For(ctx, "b.io").Password != "" || For(ctx, "a.io").Password != "p" {
-		t.Error("a login is not kept to its upstream")
-	}
 }

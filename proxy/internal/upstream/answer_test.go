@@ -51,7 +51,7 @@ func TestATokenServiceIsNeverThisMachine(t *testing.T) {
 		"https://[::ffff:127.0.0.1]/token": false, "https://[64:ff9b::7f00:1]/token": false, "file:///token": false,
 	} {
 		parsed, _ := url.Parse(realm)
-		if err := checkRealm(t.Context(), parsed, audience{origin: "https://a.io"}); (err == nil) != allowed {
+		if err := checkNamedServer(t.Context(), parsed, audience{origin: "https://a.io"}, "a server"); (err == nil) != allowed {
 			t.Errorf("%s: %v", realm, err)
 		}
 	}

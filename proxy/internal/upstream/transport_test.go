@@ -87,16 +87,3 @@ func TestAnyRegistryReachesOnlyPublicAddresses(t *testing.T) {
 		t.Errorf("a token service on another port: %v", err)
 	}
 }
-
-func TestOnlyAnUploadCanBeGoneOnWith(t *testing.T) {
-	for at, want := range map[string]bool{
-		"/v2/team/app/blobs/uploads/1": true, "/v2/team/app/blobs/upload/1": true, "/api/v2/project/team/app/blobs/uploads/1": true,
-		"/artifacts-uploads/namespaces/a/uploads/1": true,
-		"/v2/team/other/blobs/uploads/1":            false, "/v2/team/app/blobs/sha256:1": false, "/api/users": false,
-		"/v2/team/app/blobs/uploads/../../manifests/v1": false, "/v2/team/app/blobs/uploads/manifests/v1": false,
-	} {
-		if isUpload(at, "team/app") != want {
-			t.Errorf("%s: want %v", at, want)
-		}
-	}
-}

@@ -51,16 +51,12 @@ var plainUploadID = regexp.MustCompile(`^[\w=-][\w.=-]*$`)
 func (c *Client) OwnUpload(repository, untrusted string) (*url.URL, bool) {
 	at := c.get(repository, "blobs", "uploads/").url
 	path, query, _ := strings.Cut(untrusted, "?")
-	id, isBelow := strings.CutPrefix(path, at.RequestURI())
+	id, isBelow := strings.CutPrefix(path, "/"+strings.TrimPrefix(at.EscapedPath(), "/"))
 	if !isBelow || !plainUploadID.MatchString(id) {
 		return nil, false
 	}
-	own, err := at.Parse(id + "?" + query)
-	if err != nil {
-		return nil, false
-	}
-	own.ForceQuery = false
-	return own, true
+	at.Path, at.RawPath, at.RawQuery = at.Path+id, "", query
+	return at, !strings.ContainsFunc(query, func(r rune) bool { return r <= ' ' || r > '~' || r == '#' })
 }
 
 // correctHost is for an upload that has the repository's own route on another origin. Either it really is there, or
