@@ -22,22 +22,35 @@ var modelSeeds = flag.Uint64("model.seeds", 10, "how many random worlds TestMode
 
 // TestModel puts a proxy, and an offline mirror that it exports to, through random steps. What a proxy has
 // happened to link is not all visible, so each answer must lie between two oracles: one that knows only
-// what is certain, and one that knows all that is possible.
+// what is certain, and one that knows all that is possible. Each seed's images are then served once more,
+// by an upstream that tells its clients' logins apart.
 func TestModel(t *testing.T) {
 	for seed := range *modelSeeds {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			m := newModel(t, seed)
-			steps := []func(){
+			m.walk(80,
 				m.pullOutside, m.pullOutside, m.pullOutside, m.pullInside, m.pullInside, m.carry, m.carry,
 				m.renew, m.changeRules, m.changeRules, m.signAgain, m.restart, m.prune,
-			}
-			for range 80 {
-				steps[m.random.IntN(len(steps))]()
-				if t.Failed() {
-					t.Fatalf("after these steps:\n%s", strings.Join(m.steps, "\n"))
-				}
-			}
+			)
 		})
+		t.Run(fmt.Sprint("logins, seed ", seed), func(t *testing.T) {
+			m := newLoginModel(t, seed)
+			m.walk(60,
+				m.everyoneAsks, m.everyoneAsks, m.everyoneAsks, m.everyoneAsksAgain, m.everyoneAsksAgain, m.askTheLiar,
+				m.changeRight, m.changeRight, m.throttle, m.outage, m.outage, m.changeBehindAThrottledLogin,
+				m.moveTag, m.changeSignature, m.changePolicy, m.changeLifetimes, m.passTime,
+			)
+		})
+	}
+}
+
+// walk takes n of the steps at random, and stops at the first that fails.
+func (m *model) walk(n int, steps ...func()) {
+	for range n {
+		pick(m, steps)()
+		if m.Failed() {
+			m.Fatalf("after these steps:\n%s", strings.Join(m.steps, "\n"))
+		}
 	}
 }
 
@@ -242,11 +255,8 @@ func (m *model) pull(where string, s *side, n *node) {
 	if len(n.children) == 0 {
 		got := s.blob(n.Layer)
 		m.note("%s, the layer of %s: %d", where, n.tag, got.status)
-		grants := func(o oracle) func(*node) bool {
-			return func(other *node) bool { return other.Layer.Digest == n.Layer.Digest && o.serves(other) }
-		}
-		certain := slices.ContainsFunc(s.pulled, grants(must)) && slices.Contains(s.layers, n)
-		m.expect(got, certain, slices.ContainsFunc(m.nodes, grants(may)))
+		certain := must.servesLayer(n, s.pulled) && slices.Contains(s.layers, n)
+		m.expect(got, certain, may.servesLayer(n, m.nodes))
 	}
 }
 

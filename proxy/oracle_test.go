@@ -96,3 +96,9 @@ func (o oracle) serves(n *node) bool {
 	}
 	return o.admits(n) || o.rules[own].audit
 }
+
+// servesLayer reports whether one of the manifests is served and lists n's layer.
+func (o oracle) servesLayer(n *node, manifests []*node) bool {
+	grants := func(other *node) bool { return other.Layer.Digest == n.Layer.Digest && o.serves(other) }
+	return slices.ContainsFunc(manifests, grants)
+}
