@@ -199,11 +199,11 @@ func TestAMovedTagShowsInTheRefusalAndOnThePage(t *testing.T) {
 	r.wait(day)
 	r.tag(testkit.CosignTag(first, "sig")).is(200)
 	r.tag("1.2.3").denied(first.Digest.String(), second.Digest.String(), "If the move is meant")
-	page := httptest.NewRecorder()
-	r.proxy.Load().StatusPage(func() proxy.ServerInfo { return proxy.ServerInfo{} }).ServeHTTP(page, nil)
-	if !strings.Contains(page.Body.String(), "Immutable tags that have moved") {
-		t.Error("the page does not show it")
-	}
+	waitUntil(t, "the page shows it", func() bool { // a refusal is recorded after it is sent
+		page := httptest.NewRecorder()
+		r.proxy.Load().StatusPage(func() proxy.ServerInfo { return proxy.ServerInfo{} }).ServeHTTP(page, nil)
+		return strings.Contains(page.Body.String(), "Immutable tags that have moved")
+	})
 	r.rules(pinOf(second), rule)
 	r.tag("1.2.3").serves(second.Digest)
 	r.rules(rule)

@@ -17,11 +17,11 @@ import (
 
 const (
 	movingTag  = "latest"
-	signOnPage = http.StatusOK
+	pageStatus = http.StatusOK      // of a sign-on page
 	ages       = 10_000 * time.Hour // longer than all the time that a model lets pass
 )
 
-var refusals = []int{http.StatusUnauthorized, http.StatusForbidden, http.StatusNotFound, signOnPage}
+var refusals = []int{http.StatusUnauthorized, http.StatusForbidden, http.StatusNotFound, pageStatus}
 
 // loginModel is a model whose upstream uses its clients' logins. Whenever the upstream's content changes, the
 // lifetimes end, so a login that the upstream answers is always owed today's truth.
@@ -123,7 +123,7 @@ func (m *loginModel) guard(w http.ResponseWriter, r *http.Request, next http.Han
 		w.Header().Set("WWW-Authenticate", `Basic realm="upstream"`)
 	case status == http.StatusTooManyRequests:
 		w.Header().Set("Retry-After", "3600") // too long for a retry to wait
-	case status == signOnPage:
+	case status == pageStatus:
 		_, _ = w.Write([]byte("<html>Sign in</html>"))
 		return
 	}
@@ -449,6 +449,9 @@ func (m *loginModel) policyServes(q question) bool {
 		return true
 	case aLayer:
 		return must.servesLayer(q.node, m.outside.pulled)
+	case theReferrers: // the referrer has its own rule's mode, and that is the last rule
+		isAudited := m.rules[len(m.rules)-1].audit
+		return must.admits(q.node) || must.serves(q.node) && isAudited
 	}
 	return must.serves(m.subjectOf(q))
 }

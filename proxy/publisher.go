@@ -26,8 +26,8 @@ const briefLook = 2 * time.Second
 var (
 	errMayBePushed = errors.New("it is not served, and may be pushed again")
 	errMayBePusher = errors.New("fetch a token, which shows whether this is a pull or a push")
-	errStaleList   = &apiError{
-		http.StatusServiceUnavailable, errcode.ErrorCodeUnavailable, "the signatures changed while they were read; try again",
+	errTagMoved    = &apiError{
+		http.StatusServiceUnavailable, errcode.ErrorCodeUnavailable, "the tag has moved, and what it names now could not be read; try again",
 	}
 )
 
@@ -47,7 +47,7 @@ func (x *exchange) servePublisher() error {
 func (x *exchange) mayBeLook() bool {
 	c, isHead := x.client, x.r.Method == http.MethodHead
 	hasLogin := !c.IsAnonymous()
-	isUndeclared := x.mayHoldBackLogin()
+	isUndeclared := !x.sentHeader()
 	if hasLogin {
 		isUndeclared = !c.IsOurs
 	}
@@ -62,11 +62,19 @@ func (x *exchange) mayBeLook() bool {
 	return hasLogin && evidence.IsTag(x.route.reference)
 }
 
+// isWriting reports whether a look is known to decide a write. Nothing stored then stands in for the upstream.
+func (x *exchange) isWriting() bool {
+	return x.client.ToPush || x.publisher().IsSigning(x.route.reference)
+}
+
 // looking returns whom a look is put to, and for how long.
 func (x *exchange) looking() (context.Context, context.CancelFunc, *upstream.Caller) {
 	remote, patience := x.client.remote.Caller, briefLook
 	if x.client.ToPush {
-		remote, patience = remote.Pushing(), x.gate.Cache.Timeout
+		remote = remote.Pushing()
+	}
+	if x.isWriting() {
+		patience = x.gate.Cache.Timeout
 	}
 	ctx, cancel := context.WithTimeout(x.ctx, patience)
 	return ctx, cancel, remote
@@ -79,7 +87,7 @@ func (x *exchange) lookFailed(err error, absent errcode.ErrorCode) error {
 		return x.askForToken()
 	case errors.Is(err, signatures.ErrNotFound) && !x.mayBeImported():
 		return x.notFound(absent, err)
-	case x.client.ToPush:
+	case x.isWriting():
 		return x.pushFailed(err)
 	}
 	return x.serveRead(x.serveOrReadBack)
@@ -88,7 +96,7 @@ func (x *exchange) lookFailed(err error, absent errcode.ErrorCode) error {
 // mayBeImported reports whether a client that may be pulling asks for a tag that an import has brought.
 func (x *exchange) mayBeImported() bool {
 	key := store.Key{Repository: x.event.Repository, Kind: store.KindTag, Name: x.route.reference}
-	return !x.client.ToPush && x.gate.Cache.Store.ImportedRecord(x.ctx, key) != nil
+	return !x.isWriting() && x.gate.Cache.Store.ImportedRecord(x.ctx, key) != nil
 }
 
 // askForToken is for containerd and BuildKit, which send no token until they are asked, and give up a push at any
@@ -105,6 +113,11 @@ func (x *exchange) lookAtBlob() error {
 	stat, err := remote.StatBlob(ctx, x.client.remote.Path, x.route.digest())
 	if err != nil {
 		return x.lookFailed(err, errcode.ErrorCodeBlobUnknown)
+	}
+	if !stat.IsBlob && x.client.ToPush { // it may be a sign-on page, and an upload costs less than a lost layer
+		return x.notFound(errcode.ErrorCodeBlobUnknown, upstream.ErrNoProof)
+	} else if !stat.IsBlob {
+		return x.lookFailed(upstream.ErrNoProof, errcode.ErrorCodeBlobUnknown)
 	}
 	if x.mayHoldBackLogin() {
 		if x.serveRead(x.serveContent) != nil {
@@ -148,8 +161,10 @@ func (x *exchange) answerOtherwise(a *gate.Answer, err error) error {
 		return x.notFound(errcode.ErrorCodeManifestUnknown, errMayBePushed)
 	case err != nil:
 		return err
-	case evidence.IsTag(x.route.reference):
-		return errStaleList
+	case a.Warning == "": // with one, it is a previous image, which a client that pulls is meant to get
+		return errTagMoved
+	case isHead && x.mayLogIn():
+		return x.askForToken()
 	}
 	x.sendManifest(a)
 	return nil

@@ -146,6 +146,8 @@ func (x *exchange) pushFailed(err error) error {
 	switch {
 	case errors.Is(err, push.ErrTooLarge):
 		return &apiError{http.StatusRequestEntityTooLarge, errcode.ErrorCodeManifestInvalid, err.Error()}
+	case errors.Is(err, push.ErrBusy):
+		return &apiError{http.StatusTooManyRequests, errcode.ErrorCodeTooManyRequests, err.Error()}
 	case errors.Is(err, push.ErrBody) && x.route.kind == KindManifest:
 		return &apiError{http.StatusBadRequest, errcode.ErrorCodeManifestInvalid, err.Error()}
 	case errors.Is(err, push.ErrBody):

@@ -12,6 +12,7 @@ import (
 	"github.com/sealgate/sealgate/proxy/internal/names"
 	"github.com/sealgate/sealgate/proxy/internal/push"
 	"github.com/sealgate/sealgate/signatures"
+	"github.com/sealgate/sealgate/trust"
 )
 
 // serveOrReadBack is serveContent for a login that may have pushed what the gate withholds.
@@ -88,7 +89,7 @@ func (x *exchange) readBackReferrers(withheld error) error {
 		return x.sendReferrers(list)
 	case !errors.Is(err, push.ErrNotPushed):
 		return err
-	case x.client.ToPush: // it asks only to learn whether there is a referrers API
+	case x.client.ToPush && x.event.Decision.Outcome == trust.Refused: // it asks only to learn whether there is a referrers API
 		return x.sendReferrers(nil)
 	}
 	return withheld

@@ -106,16 +106,8 @@ const (
 	Hidden                   // it counts for nothing: the login sees nothing of the repository
 )
 
-// Standing returns a login's standing in a repository, by a right that is still fresh if it has one.
+// Standing asks the upstream each time, since a right may have been withdrawn a moment ago.
 func (c *Checker) Standing(ctx context.Context, u Upstream, path string) Standing {
-	if time.Since(c.Rights.of(holderOf(u, path)).latest(Pull)) < c.TTL {
-		return Accepted
-	}
-	return c.StandingNow(ctx, u, path)
-}
-
-// StandingNow asks the upstream, since a right may have been withdrawn a moment ago.
-func (c *Checker) StandingNow(ctx context.Context, u Upstream, path string) Standing {
 	standing, _ := c.ask(ctx, u, Request{Path: path, Needs: Pull}).Wait(ctx) // after an error it is unproven
 	return standing
 }

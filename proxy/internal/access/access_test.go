@@ -185,8 +185,8 @@ func TestWhatA404IsWorth(t *testing.T) {
 	}{
 		"a puller":                           {want: Accepted},
 		"a puller who may not list":          {hasPulled: true, upstream: registry{tags: notFound}, want: Accepted},
-		"the same, whose image is deleted":   {hasPulled: true, upstream: registry{manifests: notFound, tags: forbidden}, want: Accepted},
-		"the last image is deleted":          {hasPulled: true, upstream: registry{manifests: notFound, hasNoTags: true}, want: Accepted},
+		"the same, whose image is deleted":   {hasPulled: true, upstream: registry{manifests: notFound, tags: forbidden}, want: Unproven},
+		"the last image is deleted":          {hasPulled: true, upstream: registry{manifests: notFound, hasNoTags: true}, want: Unproven},
 		"a stranger who is refused the list": {upstream: registry{manifests: notFound, tags: forbidden}, want: Unproven},
 		"a lister":                           {upstream: registry{manifests: notFound}, want: Unproven},
 		"a puller who is now a lister":       {hasPulled: true, upstream: registry{manifests: notFound}, want: Unproven},
@@ -199,11 +199,8 @@ func TestWhatA404IsWorth(t *testing.T) {
 			checker := newChecker()
 			if c.hasPulled {
 				checker.NoteRead(&c.upstream, "app", image)
-				if got := checker.Standing(t.Context(), &c.upstream, "app"); got != Accepted || c.upstream.asked > 0 {
-					t.Errorf("by a fresh right it is %v, after %d questions", got, c.upstream.asked)
-				}
 			}
-			if got := checker.StandingNow(t.Context(), &c.upstream, "app"); got != c.want {
+			if got := checker.Standing(t.Context(), &c.upstream, "app"); got != c.want {
 				t.Errorf("got %v, want %v", got, c.want)
 			}
 		})

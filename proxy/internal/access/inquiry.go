@@ -123,8 +123,9 @@ func (q *inquiry) byAnotherManifest(ctx context.Context, doubt error) (Standing,
 	case err == nil:
 		doubt = asVisible(doubt)
 	}
-	if tag == "" { // the repository is empty, or its registry refuses openly and so hides nothing behind a 404
-		return standingBy(held), doubt
+	if tag == "" { // the repository may be empty, but nothing shows that this login can still read it
+		q.withdraw(Pull)
+		return Unproven, doubt
 	}
 	if err = q.readManifest(ctx, tag); isAboutManifest(err) {
 		err = doubt
@@ -137,13 +138,6 @@ func asVisible(doubt error) error {
 		return ErrAbsent
 	}
 	return doubt
-}
-
-func standingBy(held proofs) Standing {
-	if held.latest(Pull).IsZero() {
-		return Unproven
-	}
-	return Accepted
 }
 
 // conclude takes the upstream's last word on the login's access to content. A refusal ends every right, so that none

@@ -43,9 +43,10 @@ func (c *Cache) ask(ctx context.Context, remote Remote, q question, fetch fetche
 	return c.records.Start(ctx, c.Login, q, func(ctx context.Context) (answer, error) {
 		asked := store.Record{Key: q.Key, Checked: time.Now()}
 		e, err := fetch(ctx, remote, known)
-		personal := upstream.IsOutage(err)
+		isWithheld := errors.Is(err, upstream.ErrWithheld)
+		personal := upstream.IsOutage(err) || isWithheld
 		if remote.FromClient && q.Kind != store.KindLookaside { // which is sent no login
-			switch c.standingOf(ctx, remote, q.Key, sharing.ClaimOf(e.hasItems(), err), old) {
+			switch c.standingOf(ctx, remote, sharing.ClaimOf(e.hasItems(), err)) {
 			case access.Hidden:
 				return answer{personal: true}, upstream.ErrHidden
 			case access.Unproven:
@@ -55,28 +56,29 @@ func (c *Cache) ask(ctx context.Context, remote Remote, q question, fetch fetche
 		if !c.Pushes.MayHaveChanged(q.Key, asked.Checked) {
 			c.save(ctx, asked, answer{entry: e, personal: personal}, err, old)
 		}
+		if isWithheld && e != nil { // it is all that this login has
+			err = nil
+		}
 		return answer{entry: e, personal: personal}, err
 	})
 }
 
 // standingOf says for whom an answer to a client's login counts.
-func (c *Cache) standingOf(ctx context.Context, remote Remote, key store.Key, claim sharing.Claim, old *store.Record) access.Standing {
-	switch {
-	case claim == sharing.Finding:
+func (c *Cache) standingOf(ctx context.Context, remote Remote, claim sharing.Claim) access.Standing {
+	switch claim {
+	case sharing.Finding:
 		return access.Accepted
-	case claim == sharing.NoAnswer:
+	case sharing.NoAnswer:
 		return access.Unproven
-	case old.HasItems(), key.Kind == store.KindManifest: // it would drop a record, or may end the reach of a recall
-		return c.Access.StandingNow(ctx, remote, remote.Path)
 	}
 	return c.Access.Standing(ctx, remote, remote.Path)
 }
 
 // save stores how a question was answered. Of a personal answer only the part of a list that was found is kept, and
-// never in place of a record that may have to stand in.
+// never in place of a record that knows more.
 func (c *Cache) save(ctx context.Context, asked store.Record, a answer, err error, old *store.Record) {
 	switch {
-	case a.personal && old.HasItems(), a.personal && !a.hasItems():
+	case a.personal && !a.addsTo(old):
 	case a.entry != nil:
 		a.Key, a.Checked, a.Partial = asked.Key, asked.Checked, err != nil
 		c.Store.PutRecord(ctx, a.Record)

@@ -33,7 +33,7 @@ func (c *Cache) checkCredit(ctx context.Context, repository string, blob ocispec
 	if err != nil {
 		return err
 	}
-	if !stat.IsBlob && stat.Size != blob.Size {
+	if !stat.IsBlob { // it may be a sign-on page, and a manifest can give any size
 		return errNoCredit
 	}
 	c.Store.Link(ctx, store.Link{Repository: repository, From: blob.Digest, Relation: store.InRepository})

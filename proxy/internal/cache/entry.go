@@ -21,6 +21,15 @@ type entry struct {
 
 func (e *entry) hasItems() bool { return e != nil && e.HasItems() }
 
+// addsTo reports whether the entry lists all that a record does, and more. Either may be nil.
+func (e *entry) addsTo(old *store.Record) bool {
+	if !e.hasItems() || !old.HasItems() {
+		return e.hasItems()
+	}
+	both := union(&entry{Record: *old}, &entry{Record: store.Record{Key: old.Key, Items: e.Items}})
+	return len(both.Items) == len(e.Items) && len(e.Items) > len(old.Items)
+}
+
 // load returns nil if there is no record, if it makes no sense, or if its content is gone.
 func (c *Cache) load(ctx context.Context, record *store.Record) *entry {
 	if record == nil || !wellFormed(record) {

@@ -64,9 +64,11 @@ func (s *Shared) Forget(ctx context.Context, key store.Key) {
 }
 
 // Doubt has a question asked again, and drops nothing.
-func (s *Shared) Doubt(ctx context.Context, key store.Key) {
-	record := s.Store.LocalRecord(ctx, key)
-	if record == nil || !s.Pushes.MayHaveChanged(key, record.Checked) { // a crowd's doubts are one
-		s.Pushes.note(key, false)
+func (s *Shared) Doubt(key store.Key) { s.Pushes.note(key, false) }
+
+// DoubtRecord is Doubt for a crowd that has found one record wrong. They then share one question.
+func (s *Shared) DoubtRecord(ctx context.Context, key store.Key) {
+	if record := s.Store.LocalRecord(ctx, key); record == nil || !s.Pushes.MayHaveChanged(key, record.Checked) {
+		s.Doubt(key)
 	}
 }

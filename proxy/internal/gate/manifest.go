@@ -25,6 +25,7 @@ type Answer struct {
 	ContentType, ContentLength, ContentDigest, ETag []string
 
 	resolved time.Time // when the upstream was asked what the tag names; zero in the answer for a digest
+	lastPush int64     // before it was judged
 }
 
 // Weight estimates the bytes that the answer keeps in memory.
@@ -35,7 +36,8 @@ func (s *Shared) isCurrent(a *Answer) bool {
 	if !a.resolved.IsZero() && s.Cache.Pushes.MayHaveChanged(tag, a.resolved) {
 		return false
 	}
-	return s.Judge.Current(a.Verdict)
+	mayBeSignedNow := a.Audit && a.lastPush != s.Cache.Pushes.Latest()
+	return !mayBeSignedNow && s.Judge.Current(a.Verdict)
 }
 
 // NewAnswer returns the reply that sends a manifest.
@@ -88,7 +90,7 @@ func (g *Gate) answer(ctx context.Context, r request) (*Answer, error) {
 	if a := g.Warm(r.repository, r.reference); a != nil {
 		return a, nil
 	}
-	started := time.Now()
+	started, lastPush := time.Now(), g.Cache.Pushes.Latest()
 	m, resolution, err := g.resolve(ctx, r)
 	if isMissing(err, r.reference) {
 		return nil, missing{err}
@@ -110,7 +112,7 @@ func (g *Gate) answer(ctx context.Context, r request) (*Answer, error) {
 	g.dropDoubtfulGrants(image)
 
 	a := NewAnswer(verdict, image.Manifest)
-	a.Personal = a.Personal || resolution.Personal
+	a.Personal, a.lastPush = a.Personal || resolution.Personal, lastPush
 	if image.Tag != "" && verdict.Outcome != trust.Refused { // the client's next request, whatever the tag names by then
 		g.answers.Set(g.Cache.Login, byDigest(r.repository, image.Manifest.Digest), a.withoutWarning())
 	}

@@ -7,6 +7,7 @@ import (
 	"crypto/rand"
 	"fmt"
 	"io"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 
@@ -19,6 +20,9 @@ import (
 	"github.com/sealgate/sealgate/proxy/internal/upstream"
 	"github.com/sealgate/sealgate/signatures"
 )
+
+// manifestPatience is how long an upstream gets to take a manifest, which is in memory meanwhile.
+const manifestPatience = 2 * time.Minute
 
 // State is what a proxy keeps of pushes. It outlives a reload, and is safe for concurrent use.
 type State struct {
@@ -49,12 +53,14 @@ func (p *Publisher) key(kind store.Kind, name string) store.Key {
 
 // PutManifest writes a manifest, and has it count at once. It returns the manifest's digest.
 func (p *Publisher) PutManifest(ctx context.Context, reference, mediaType string, body io.Reader) (upstream.Written, digest.Digest, error) {
-	raw, release, err := p.memory.readManifest(ctx, body)
+	raw, release, err := p.memory.readManifest(ctx, p.Repository, body)
 	if err != nil {
 		return upstream.Written{}, "", err
 	}
 	defer release()
-	written, err := p.Remote.PutManifest(ctx, p.Remote.Path, reference, mediaType, raw)
+	writing, cancel := context.WithTimeout(ctx, manifestPatience)
+	defer cancel()
+	written, err := p.Remote.PutManifest(writing, p.Remote.Path, reference, mediaType, raw)
 	if !names.IsDigest(reference) {
 		p.outdate(ctx, err, p.key(store.KindTag, reference), p.key(store.KindTagList, ""))
 	}
@@ -83,7 +89,7 @@ func (p *Publisher) outdate(ctx context.Context, writeErr error, keys ...store.K
 		if writeErr == nil {
 			p.Gate.Cache.Forget(ctx, key)
 		} else if upstream.MayHaveLanded(writeErr) {
-			p.Gate.Cache.Doubt(context.WithoutCancel(ctx), key)
+			p.Gate.Cache.Doubt(key)
 		}
 	}
 }
@@ -121,7 +127,7 @@ func (p *Publisher) Look(ctx context.Context, remote *upstream.Caller, reference
 		return digest.Digest(reference), nil
 	}
 	if p.Gate.BelievesOther(ctx, p.Repository, reference, named) {
-		p.Gate.Cache.Doubt(ctx, p.key(store.KindTag, reference))
+		p.Gate.Cache.DoubtRecord(ctx, p.key(store.KindTag, reference))
 	}
 	return named, nil
 }

@@ -23,7 +23,7 @@ import (
 
 const (
 	readBackPeriod = time.Hour
-	mostReadable   = 20_000
+	mostReadable   = 50_000 // a push takes two, and each blob of evidence one
 )
 
 // ErrNotPushed means that reading back does not apply, so the gate's answer stands.
@@ -31,48 +31,84 @@ var ErrNotPushed = errors.New("this login has not pushed it")
 
 type readable = memo.Map[item, permit]
 
-// item is a manifest, or a blob of evidence, for one login in one repository.
+// item is something that one login may read, or read about, in one repository.
 type item struct {
 	client     login.ID
 	repository string
-	digest     digest.Digest // empty for the note that the login has pushed anything there
-	isBlob     bool
+	kind       itemKind
+	digest     digest.Digest
 }
 
+type itemKind int
+
+const (
+	pushedManifest itemKind = iota
+	subjectHere             // a pushed manifest whose evidence may be in this repository
+	anySubject              // there is one such; it has no digest
+	evidenceBlob
+)
+
 type permit struct {
-	at                time.Time
-	evidence, subject digest.Digest // for a blob: the manifest that lists it, and the pushed one that it is about
+	at       time.Time
+	pushedTo string // for a subject: its own repository
+	// For a blob: the manifest that lists it, and the pushed one that it is about.
+	evidence, subject digest.Digest
 }
 
 func newReadable() *readable { return memo.New[item, permit](mostReadable) }
 
-func (p *Publisher) permitFor(i item) (permit, bool) {
-	given, _ := p.readable.Get(i)
+func (p *Publisher) item(kind itemKind, d digest.Digest) item {
+	return item{client: p.Remote.Login().ID, repository: p.Repository, kind: kind, digest: d}
+}
+
+func (p *Publisher) permitFor(kind itemKind, d digest.Digest) (permit, bool) {
+	given, _ := p.readable.Get(p.item(kind, d))
 	return given, time.Since(given.at) < readBackPeriod
-}
-
-func (p *Publisher) item(d digest.Digest) item {
-	return item{client: p.Remote.Login().ID, repository: p.Repository, digest: d}
-}
-
-func (p *Publisher) blobItem(d digest.Digest) item {
-	blob := p.item(d)
-	blob.isBlob = true
-	return blob
 }
 
 // notePushed passes over the anonymous, who are everyone.
 func (p *Publisher) notePushed(d digest.Digest) {
-	if !p.Remote.Login().IsAnonymous() {
-		p.readable.Set(p.item(d), permit{at: time.Now()})
-		p.readable.Set(p.item(""), permit{at: time.Now()})
+	if p.Remote.Login().IsAnonymous() {
+		return
+	}
+	given, places := permit{at: time.Now(), pushedTo: p.Repository}, []string{p.Repository}
+	p.readable.Set(p.item(pushedManifest, d), given)
+	for _, signer := range p.Gate.Policy.Signers(p.Repository) {
+		places = append(places, signer.Verifier.Facts().Repositories...)
+	}
+	for _, repository := range places {
+		for _, i := range []item{p.item(subjectHere, d), p.item(anySubject, "")} {
+			i.repository = repository
+			p.readable.Set(i, given)
+		}
 	}
 }
 
-// HasPushed reports whether the login has lately pushed the manifest.
+// HasPushed reports whether the login has lately pushed the manifest to this repository.
 func (p *Publisher) HasPushed(d digest.Digest) bool {
-	_, found := p.permitFor(p.item(d))
-	return found && d != ""
+	_, found := p.permitFor(pushedManifest, d)
+	return found
+}
+
+// IsSigning reports whether a tag is that of evidence about a manifest which the login has lately pushed.
+func (p *Publisher) IsSigning(tag string) bool {
+	subject, isEvidence := evidence.TagSubject(tag)
+	return isEvidence && p.isSubject(subject)
+}
+
+func (p *Publisher) isSubject(d digest.Digest) bool {
+	_, found := p.permitFor(subjectHere, d)
+	return found
+}
+
+// checkSubject returns nil if the login may read the evidence about a manifest.
+func (p *Publisher) checkSubject(ctx context.Context, d digest.Digest) error {
+	given, found := p.permitFor(subjectHere, d)
+	if !found {
+		return ErrNotPushed
+	}
+	_, err := p.unlessRecalled(ctx, given.pushedTo, d.String())
+	return err
 }
 
 // view lets nothing stand in for the upstream: a signer that appends to an old list loses a signature.
@@ -83,7 +119,7 @@ func (p *Publisher) ReadBack(ctx context.Context, reference string) (*signatures
 	if !p.mayConcernPush(reference) {
 		return nil, ErrNotPushed
 	}
-	m, err := p.unlessRecalled(ctx, reference)
+	m, err := p.unlessRecalled(ctx, p.Repository, reference)
 	if err != nil {
 		return nil, err
 	}
@@ -95,19 +131,19 @@ func (p *Publisher) ReadBack(ctx context.Context, reference string) (*signatures
 
 func (p *Publisher) mayConcernPush(reference string) bool {
 	if names.IsDigest(reference) { // only its content shows what it is about
-		_, hasPushedAny := p.permitFor(p.item(""))
+		_, hasPushedAny := p.permitFor(anySubject, "")
 		return hasPushedAny
 	}
 	subject, isEvidence := p.Gate.Formats.SubjectOfTag(reference)
-	return isEvidence && p.HasPushed(subject)
+	return isEvidence && p.isSubject(subject)
 }
 
-func (p *Publisher) unlessRecalled(ctx context.Context, reference string) (*signatures.Manifest, error) {
-	m, err := p.view().Manifest(ctx, p.Repository, reference)
+func (p *Publisher) unlessRecalled(ctx context.Context, repository, reference string) (*signatures.Manifest, error) {
+	m, err := p.view().Manifest(ctx, repository, reference)
 	if err != nil {
 		return nil, err
 	}
-	image := signatures.Image{Repository: p.Repository, Manifest: m}
+	image := signatures.Image{Repository: repository, Manifest: m}
 	if recalled, err := p.Gate.Judge.Recalled(ctx, p.Gate.Source(), image); recalled || err != nil {
 		return nil, ErrNotPushed // the gate has said why
 	}
@@ -125,30 +161,30 @@ func (p *Publisher) permitEvidence(ctx context.Context, m *signatures.Manifest) 
 		return err
 	}
 	subjects := read.Subjects()
-	i := slices.IndexFunc(subjects, p.HasPushed)
+	i := slices.IndexFunc(subjects, p.isSubject)
 	if !read.Pure || i < 0 {
 		return ErrNotPushed
 	}
-	if _, err := p.unlessRecalled(ctx, subjects[i].String()); err != nil {
+	if err := p.checkSubject(ctx, subjects[i]); err != nil {
 		return err
 	}
 	for _, blob := range read.EvidenceBlobs() {
-		p.readable.Set(p.blobItem(blob.Digest), permit{at: time.Now(), evidence: m.Digest, subject: subjects[i]})
+		p.readable.Set(p.item(evidenceBlob, blob.Digest), permit{at: time.Now(), evidence: m.Digest, subject: subjects[i]})
 	}
 	return nil
 }
 
 // EvidenceBlob describes a blob of evidence whose manifest the login has read back, and still may.
 func (p *Publisher) EvidenceBlob(ctx context.Context, d digest.Digest) (ocispec.Descriptor, error) {
-	given, found := p.permitFor(p.blobItem(d))
-	if !found || !p.HasPushed(given.subject) || p.Gate.RecallOfBlob(p.Repository, d) != nil {
+	given, found := p.permitFor(evidenceBlob, d)
+	if !found || p.Gate.RecallOfBlob(p.Repository, d) != nil {
 		return ocispec.Descriptor{}, ErrNotPushed
 	}
-	m, err := p.unlessRecalled(ctx, given.evidence.String())
+	m, err := p.unlessRecalled(ctx, p.Repository, given.evidence.String())
 	if err != nil {
 		return ocispec.Descriptor{}, err
 	}
-	if _, err := p.unlessRecalled(ctx, given.subject.String()); err != nil {
+	if err := p.checkSubject(ctx, given.subject); err != nil {
 		return ocispec.Descriptor{}, err
 	}
 	blobs := m.Blobs()
@@ -157,10 +193,7 @@ func (p *Publisher) EvidenceBlob(ctx context.Context, d digest.Digest) (ocispec.
 
 // Referrers lists the evidence about a manifest that the login has pushed.
 func (p *Publisher) Referrers(ctx context.Context, subject digest.Digest) (list []ocispec.Descriptor, _ error) {
-	if !p.HasPushed(subject) {
-		return nil, ErrNotPushed
-	}
-	if _, err := p.unlessRecalled(ctx, subject.String()); err != nil {
+	if err := p.checkSubject(ctx, subject); err != nil {
 		return nil, err
 	}
 	listed, err := p.view().Referrers(ctx, p.Repository, subject)

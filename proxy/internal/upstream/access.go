@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"net/http"
 	"strings"
 
@@ -12,6 +13,7 @@ import (
 
 	"github.com/sealgate/sealgate/proxy/internal/names"
 	"github.com/sealgate/sealgate/proxy/internal/ration"
+	"github.com/sealgate/sealgate/signatures"
 )
 
 var (
@@ -19,6 +21,9 @@ var (
 	ErrNoProof = errors.New("it needs credentials: the upstream answered with a page, and not with what was asked for")
 	// ErrHidden is a 404 to a login that sees nothing of the repository, and so proves no absence.
 	ErrHidden = errors.New("it does not exist, or needs credentials: the upstream answers 404 for the whole repository")
+	// ErrWithheld is a [signatures.ErrNotFound] that was read into a 401, a 403 or a page, since some registries answer
+	// so for evidence that they lack. Another client's login may be shown more.
+	ErrWithheld = fmt.Errorf("%w", signatures.ErrNotFound)
 )
 
 // Look returns the digest that the upstream gives for a reference. Nothing may be served on that word alone. It asks
@@ -80,4 +85,9 @@ func worthAskingWithGet(err error) bool {
 func (c *Caller) LoggedIn(path string) bool {
 	session, asked := c.sessions.Get(c.audience(c.get(path)))
 	return asked && session.load().authorization != ""
+}
+
+// mayWithhold reports whether an answer that is taken for "there is none" may be about a client's login.
+func (c *Caller) mayWithhold(err error) bool {
+	return c.FromClient && (TurnedAway(err) || errors.Is(err, errNotAList))
 }

@@ -114,9 +114,12 @@ func (c *Caller) ExtensionSignatures(ctx context.Context, path string, d digest.
 	r.url = c.api.JoinPath("/extensions/v2", r.repository, "signatures", d.String())
 	inBase64 := bounds{what: detachedBounds.what, limit: 2 * detachedBounds.limit}
 	fetched, err := c.probe(ctx, probe{request: r, path: path, subject: d}, inBase64)
-	if unsupported(err) {
+	switch {
+	case unsupported(err) && c.mayWithhold(err):
+		return nil, ErrWithheld
+	case unsupported(err):
 		return nil, nil
-	} else if err != nil {
+	case err != nil:
 		return nil, err
 	}
 	data := fetched.body

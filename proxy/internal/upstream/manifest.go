@@ -70,6 +70,9 @@ func (c *Caller) fetchManifest(ctx context.Context, path, reference string) (fet
 	case ok && answer.fromStorage(): // not wrapped, so it is an outage
 		return fetched, fmt.Errorf("%s answered %d %s", answer.Who, answer.Status, http.StatusText(answer.Status))
 	case isEvidence && unsupported(err) && hasStatus(err, http.StatusBadRequest, http.StatusForbidden):
+		if c.mayWithhold(err) {
+			return fetched, fmt.Errorf("%w (%s)", ErrWithheld, err.Error())
+		}
 		return fetched, fmt.Errorf("%w (%s)", signatures.ErrNotFound, err.Error())
 	}
 	return fetched, err

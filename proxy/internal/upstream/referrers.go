@@ -44,12 +44,14 @@ var (
 )
 
 type referrersAnswer struct {
-	listed []ocispec.Descriptor
-	err    error
+	listed   []ocispec.Descriptor
+	err      error
+	withheld bool
 }
 
 // Referrers lists the manifests whose subject is d. It merges the API's list with the fallback tag's, which
-// holds what was signed before the registry had the API. If either fails, it returns the rest with an error.
+// holds what was signed before the registry had the API. If either fails, it returns the rest with an error,
+// which may be [ErrWithheld].
 func (c *Caller) Referrers(ctx context.Context, path string, d digest.Digest, patience Patience) ([]ocispec.Descriptor, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -78,13 +80,16 @@ func (c *Caller) Referrers(ctx context.Context, path string, d digest.Digest, pa
 	if errors.Is(api.err, signatures.ErrUnusable) { // a limit refuses, and must not hide an outage
 		return listed, cmp.Or(tag.err, api.err)
 	}
+	if api.withheld || tag.withheld {
+		return listed, cmp.Or(api.err, tag.err, ErrWithheld)
+	}
 	return listed, cmp.Or(api.err, tag.err)
 }
 
 func (c *Caller) referrersByTag(ctx context.Context, path string, d digest.Digest) referrersAnswer {
 	index, err := c.Manifest(ctx, path, FallbackTag(d))
 	if errors.Is(err, signatures.ErrNotFound) {
-		return referrersAnswer{}
+		return referrersAnswer{withheld: errors.Is(err, ErrWithheld)}
 	} else if err != nil {
 		return referrersAnswer{err: fmt.Errorf("the fallback tag: %w", err)}
 	}
@@ -104,7 +109,7 @@ func (c *Caller) referrersByAPI(ctx context.Context, path string, d digest.Diges
 		page.url, err = c.readReferrersPage(ctx, page, list)
 		switch noList := unsupported(err) || errors.Is(err, errNotAList) || errors.Is(err, errNotFollowed); {
 		case noList && n == 1: // the registry has no such API
-			return referrersAnswer{}
+			return referrersAnswer{withheld: c.mayWithhold(err)}
 		case noList: // not wrapped: a 404 here proves no absence
 			return referrersAnswer{listed: list.entries, err: fmt.Errorf("page %d of the referrers: %s", n, err.Error())}
 		case err != nil:

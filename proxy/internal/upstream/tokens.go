@@ -54,7 +54,9 @@ func (c *Caller) fetchToken(ctx context.Context, to audience, by challenge, cred
 		return "", 0, fmt.Errorf("%s: %s", who, err.Error())
 	}
 	token, lifetime, ok := readToken(body)
-	if !ok {
+	if !ok && c.FromClient {
+		return "", 0, fmt.Errorf("%s: %w", who, ErrNoProof)
+	} else if !ok {
 		return "", 0, fmt.Errorf("%s sent no token", who)
 	}
 	return token, lifetime, nil

@@ -81,6 +81,9 @@ func (c *Caller) writeOnce(ctx context.Context, r request) (Written, error) {
 		return Written{}, err
 	}
 	discard(response)
+	if isPage(response) {
+		return Written{}, ErrNoProof
+	}
 	written := Written{Status: response.StatusCode, Header: response.Header}
 	written.LoggedIn = !r.away && proofIn(response.Request) != nothing
 	if response.StatusCode != http.StatusCreated {
@@ -90,6 +93,12 @@ func (c *Caller) writeOnce(ctx context.Context, r request) (Written, error) {
 		return Written{}, fmt.Errorf("%s redirects a push with %d, and only 307 and 308 can be followed", to.name, written.Status)
 	}
 	return written, nil
+}
+
+// isPage tells a sign-on page from the 200 with which a few registries take a write.
+func isPage(response *http.Response) bool {
+	saysWhere := response.Header.Get("Docker-Content-Digest")+response.Header.Get("Location") != ""
+	return response.StatusCode == http.StatusOK && response.ContentLength != 0 && !saysWhere
 }
 
 // logInAhead learns the challenge before a body is spent on it. An upload's earlier steps may have gone
