@@ -7,6 +7,7 @@ import (
 	"encoding/base64"
 	"fmt"
 	"net/http"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -25,6 +26,7 @@ const (
 // have the login of "team". Every answer is believed for an hour, so only a push can make the proxy forget one.
 func (w *world) publishThroughProxy() *world {
 	config := w.writef("sealgate.yaml", `version: 1
+auditLog: audit.log
 cache: {tagTTL: 1h, verdictTTL: 1h, refusalTTL: 1h}
 forwardProxy: {ca: {cert: ca/ca.crt, key: ca/ca.key}}
 upstreams: [{name: %s, auth: {fromClient: true}, push: true}]
@@ -100,6 +102,15 @@ func TestPushSignAndPull(t *testing.T) {
 	publisher.run(sign.with(pinned)...)
 	publisher.run(pull...)
 	publisher.run(cosignVerify.with(tagged)...)
+
+	t.Log("the audit line of the pushed tag has its digest")
+	isThePush := func(line string) bool {
+		return strings.Contains(line, `"outcome":"pushed"`) && strings.Contains(line, `"v1"`) &&
+			strings.Contains(line, `"digest":"`+w.atUpstream("team/app", "v1").String())
+	}
+	if log := string(testkit.Must(os.ReadFile(w.path("audit.log")))); !slices.ContainsFunc(strings.Split(log, "\n"), isThePush) {
+		t.Errorf("no such line is in:\n%s", log)
+	}
 }
 
 // In cosign's older format a signer reads the signature tag, adds a layer and writes it back. One that was told

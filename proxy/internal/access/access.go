@@ -106,9 +106,14 @@ const (
 	Hidden                   // it counts for nothing: the login sees nothing of the repository
 )
 
-// Standing asks the upstream each time, since a right may have been withdrawn a moment ago.
-func (c *Checker) Standing(ctx context.Context, u Upstream, path string) Standing {
-	standing, _ := c.ask(ctx, u, Request{Path: path, Needs: Pull}).Wait(ctx) // after an error it is unproven
+// Standing asks the upstream each time, since a right may have been withdrawn a moment ago. Likely is a manifest to
+// try if the login has read none yet, or "".
+func (c *Checker) Standing(ctx context.Context, u Upstream, path string, likely digest.Digest) Standing {
+	r := Request{Path: path, Needs: Pull}
+	if c.Rights.of(holderOf(u, path)).witness == "" {
+		r.Reference = likely.String()
+	}
+	standing, _ := c.ask(ctx, u, r).Wait(ctx) // after an error it is unproven
 	return standing
 }
 

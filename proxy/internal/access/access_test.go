@@ -181,9 +181,11 @@ func TestWhatA404IsWorth(t *testing.T) {
 	for name, c := range map[string]struct {
 		hasPulled bool
 		upstream  registry
+		likely    digest.Digest
 		want      Standing
 	}{
 		"a puller":                           {want: Accepted},
+		"a new puller who may not list":      {upstream: registry{tags: notFound}, likely: image, want: Accepted},
 		"a puller who may not list":          {hasPulled: true, upstream: registry{tags: notFound}, want: Accepted},
 		"the same, whose image is deleted":   {hasPulled: true, upstream: registry{manifests: notFound, tags: forbidden}, want: Unproven},
 		"the last image is deleted":          {hasPulled: true, upstream: registry{manifests: notFound, hasNoTags: true}, want: Unproven},
@@ -200,7 +202,7 @@ func TestWhatA404IsWorth(t *testing.T) {
 			if c.hasPulled {
 				checker.NoteRead(&c.upstream, "app", image)
 			}
-			if got := checker.Standing(t.Context(), &c.upstream, "app"); got != c.want {
+			if got := checker.Standing(t.Context(), &c.upstream, "app", c.likely); got != c.want {
 				t.Errorf("got %v, want %v", got, c.want)
 			}
 		})

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/opencontainers/go-digest"
+
 	"github.com/sealgate/sealgate/proxy/internal/access"
 	"github.com/sealgate/sealgate/proxy/internal/evidence"
 	"github.com/sealgate/sealgate/proxy/internal/flight"
@@ -46,7 +48,7 @@ func (c *Cache) ask(ctx context.Context, remote Remote, q question, fetch fetche
 		isWithheld := errors.Is(err, upstream.ErrWithheld)
 		personal := upstream.IsOutage(err) || isWithheld
 		if remote.FromClient && q.Kind != store.KindLookaside { // which is sent no login
-			switch c.standingOf(ctx, remote, sharing.ClaimOf(e.hasItems(), err)) {
+			switch c.standingOf(ctx, remote, q.Key, sharing.ClaimOf(e.hasItems(), err)) {
 			case access.Hidden:
 				return answer{personal: true}, upstream.ErrHidden
 			case access.Unproven:
@@ -64,14 +66,25 @@ func (c *Cache) ask(ctx context.Context, remote Remote, q question, fetch fetche
 }
 
 // standingOf says for whom an answer to a client's login counts.
-func (c *Cache) standingOf(ctx context.Context, remote Remote, claim sharing.Claim) access.Standing {
+func (c *Cache) standingOf(ctx context.Context, remote Remote, key store.Key, claim sharing.Claim) access.Standing {
 	switch claim {
 	case sharing.Finding:
 		return access.Accepted
 	case sharing.NoAnswer:
 		return access.Unproven
 	}
-	return c.Access.Standing(ctx, remote, remote.Path)
+	return c.Access.Standing(ctx, remote, remote.Path, subjectOf(key))
+}
+
+// subjectOf returns the manifest whose evidence a question is about, or "".
+func subjectOf(key store.Key) digest.Digest {
+	if subject, isEvidence := evidence.TagSubject(key.Name); isEvidence {
+		return subject
+	}
+	if key.Kind.IsList() {
+		return digest.Digest(key.Name)
+	}
+	return ""
 }
 
 // save stores how a question was answered. Of a personal answer only the part of a list that was found is kept, and
