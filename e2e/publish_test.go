@@ -82,7 +82,7 @@ func (w *world) buildAndPush(repository string) string {
 }
 
 func TestPushSignAndPull(t *testing.T) {
-	w := newWorld(t, "podman", "cosign", "oras")
+	w := newWorld(t, "podman", "cosign", "skopeo")
 	sign := w.cosign()
 	w.requireLoginsToPush()
 	publisher := w.publishThroughProxy()
@@ -91,11 +91,10 @@ func TestPushSignAndPull(t *testing.T) {
 	pull := w.podman(nil).with("pull", tagged)
 
 	t.Log("the pusher alone may read the manifest back, and that admits nothing")
-	publisher.run("oras", "manifest", "fetch", pinned)
-	noLogin := w.write("no-login.json", []byte("{}"))
-	publisher.fails(unsigned, "oras", "manifest", "fetch", "--registry-config", noLogin, pinned)
+	publisher.run("skopeo", "inspect", "--raw", "docker://"+pinned)
+	publisher.fails(unsigned, "skopeo", "inspect", "--raw", "--no-creds", "docker://"+pinned)
 	publisher.fails(unsigned, pull...)
-	publisher.fails(unsigned, w.podman(nil).with("pull", pinned)...)
+	publisher.fails("403", w.podman(nil).with("pull", pinned)...)
 
 	t.Log("cosign signs by digest, in its default format, and the refusal ends at once")
 	publisher.fails("by digest", sign.with(tagged)...)
@@ -105,7 +104,7 @@ func TestPushSignAndPull(t *testing.T) {
 
 	t.Log("the audit line of the pushed tag has its digest")
 	isThePush := func(line string) bool {
-		return strings.Contains(line, `"outcome":"pushed"`) && strings.Contains(line, `"v1"`) &&
+		return strings.Contains(line, `"outcome":"pushed"`) && strings.Contains(line, `app:v1"`) &&
 			strings.Contains(line, `"digest":"`+w.atUpstream("team/app", "v1").String())
 	}
 	if log := string(testkit.Must(os.ReadFile(w.path("audit.log")))); !slices.ContainsFunc(strings.Split(log, "\n"), isThePush) {
@@ -125,7 +124,7 @@ func TestASecondSignerLosesNoSignature(t *testing.T) {
 	pull := w.podman(nil).with("pull", pinned)
 
 	publisher.run(sign.with("--key", "builder.key", pinned)...) // the last --key counts
-	publisher.fails("signature by release", pull...)
+	publisher.fails("403", pull...)
 	publisher.run(sign.with(pinned)...)
 	publisher.run(pull...)
 	for _, key := range []string{"builder.pub", "cosign.pub"} {

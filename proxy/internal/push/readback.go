@@ -11,6 +11,7 @@ import (
 
 	"github.com/sealgate/sealgate/proxy/internal/cache"
 	"github.com/sealgate/sealgate/proxy/internal/evidence"
+	"github.com/sealgate/sealgate/proxy/internal/judge"
 	"github.com/sealgate/sealgate/proxy/internal/login"
 	"github.com/sealgate/sealgate/proxy/internal/memo"
 	"github.com/sealgate/sealgate/proxy/internal/names"
@@ -125,6 +126,9 @@ func (p *Publisher) ReadBack(ctx context.Context, reference string) (*signatures
 	}
 	if err := p.permitEvidence(ctx, m); err != nil && !p.HasPushed(digest.Digest(reference)) {
 		return nil, err
+	}
+	if !m.IsIndex() { // so that a client which goes on to the layers is told why they are refused
+		p.Gate.Cache.Store.Link(ctx, judge.LinksTo(signatures.Image{Repository: p.Repository, Manifest: m}, p.Gate.Formats)...)
 	}
 	return m, nil
 }
