@@ -11,9 +11,9 @@ import (
 	"github.com/sealgate/sealgate/middleware"
 )
 
-func atProxy(user, password string) login {
+func atProxy(password string) login {
 	return func(r *http.Request) {
-		r.Header.Set("Proxy-Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(user+":"+password)))
+		r.Header.Set("Proxy-Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte("ci:"+password)))
 	}
 }
 
@@ -26,11 +26,11 @@ func TestPlainHTTPLogsInAtTheForwardProxy(t *testing.T) {
 		as      login
 		want    int
 	}{
-		"logged in":                  {true, absolute, atProxy("ci", "ci-s3cret"), http.StatusForbidden},
-		"a wrong password":           {true, absolute, atProxy("ci", "wrong"), http.StatusProxyAuthRequired},
+		"logged in":                  {true, absolute, atProxy("ci-s3cret"), http.StatusForbidden},
+		"a wrong password":           {true, absolute, atProxy("wrong"), http.StatusProxyAuthRequired},
 		"the registry's header":      {true, absolute, password("ci", "ci-s3cret"), http.StatusProxyAuthRequired},
-		"under Sealgate's own name":  {true, "/v2/", atProxy("ci", "ci-s3cret"), http.StatusUnauthorized},
-		"there is no proxy to go to": {false, absolute, atProxy("ci", "ci-s3cret"), http.StatusUnauthorized},
+		"under Sealgate's own name":  {true, "/v2/", atProxy("ci-s3cret"), http.StatusUnauthorized},
+		"there is no proxy to go to": {false, absolute, atProxy("ci-s3cret"), http.StatusUnauthorized},
 	} {
 		auth := testkit.Must(middleware.NewAuthenticator(middleware.AuthOptions{Htpasswd: users, ForwardProxy: c.forward}))
 		got := ask(auth.Wrap(gate), c.url, c.as)
@@ -50,17 +50,17 @@ func TestTunnelsOfOldPasswordsLockNobodyOut(t *testing.T) {
 		return r
 	}
 	for i := range 20 {
-		if !refuses(connect(atProxy("ci", fmt.Sprint("old", i)))) {
+		if !refuses(connect(atProxy(fmt.Sprint("old", i)))) {
 			t.Error("the tunnel of an old password is kept")
 		}
 	}
 	if !refuses(connect(func(*http.Request) {})) {
 		t.Error("a tunnel from before there was auth is kept")
 	}
-	if got := ask(auth.Wrap(http.HandlerFunc(ok)), "/v2/", password("ci", "ci-s3cret")); got.Code != http.StatusOK {
+	if got := ask(auth.Wrap(ok), "/v2/", password("ci", "ci-s3cret")); got.Code != http.StatusOK {
 		t.Errorf("the new password gets %d", got.Code)
 	}
-	if refuses(connect(atProxy("ci", "ci-s3cret"))) {
+	if refuses(connect(atProxy("ci-s3cret"))) {
 		t.Error("the tunnel of the new password is closed")
 	}
 }

@@ -45,7 +45,8 @@ func (r *rig) send(method, path string, body []byte, header ...string) reply {
 	for i := 0; i < len(header); i += 2 {
 		request.Header.Set(header[i], header[i+1])
 	}
-	response := testkit.Must(r.server.Client().Do(request))
+	response, err := r.server.Client().Do(request)
+	testkit.Check(err)
 	defer response.Body.Close()
 	p.status, p.header = response.StatusCode, response.Header
 	p.body, p.cut = io.ReadAll(response.Body)

@@ -17,7 +17,7 @@ const sentToken = "s3cr3t-t0k3n"
 func answerTo(login Credential, body string) *StatusError {
 	request := httptest.NewRequest(http.MethodGet, "/", nil)
 	request.Header.Set("Authorization", "Bearer "+sentToken)
-	return newStatusError("a.io", refusalOf(request, body), login)
+	return newStatusError("a.io", refusalOf(request, body), login) //nolint:bodyclose // it is in memory
 }
 
 func refusalOf(request *http.Request, body string) *http.Response {
@@ -63,7 +63,7 @@ func TestErrorTextHidesWhatTheRequestItselfShows(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		text := newStatusError("a.io", refusalOf(request, "no stranger hunter2"), Credential{}).text
+		text := newStatusError("a.io", refusalOf(request, "no stranger hunter2"), Credential{}).text //nolint:bodyclose // it is in memory
 		if strings.Trim(text, ". ") != "no" {
 			t.Errorf("%+v: %q", login, text)
 		}
