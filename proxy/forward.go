@@ -79,7 +79,7 @@ func (x *exchange) serveConnect() error {
 	}
 	if _, known := x.names.Host(target.String()); !known {
 		name := strings.TrimSuffix(target.String(), ":443")
-		return x.refuseRegistry(name, fmt.Sprintf("%s is not an upstream of Sealgate, and is not tunnelled", name))
+		return x.refuseRegistry(name, fmt.Sprintf("%s is not an upstream of Sealgate, and is not tunnelled; see forwardProxy.tunnel", name))
 	}
 	certificate, err := x.forward.authority.Certificate(target.Host)
 	if err != nil {

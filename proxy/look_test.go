@@ -195,3 +195,30 @@ func TestAPushedSignatureCountsAtOnceInAuditMode(t *testing.T) {
 	r.key.SignBundle(r.throughProxy(), image)
 	r.get("manifests/v1", team...).serves(image.Digest).has("Warning", "")
 }
+
+func TestAPushedTagOfAKnownImageOutlastsAnOutage(t *testing.T) {
+	r := newRig(t)
+	first, second := r.signed("v1", 64), r.signed("v2", 64)
+	door := r.pusher()
+	team := r.token("team:secret", "pull")
+	r.get("manifests/v1", team...).serves(first.Digest)
+	r.get("manifests/v2", team...).serves(second.Digest)
+	r.put("v1", first, team...).is(201)
+	r.put("v2", first, team...).is(201)
+	door.down.Store(true)
+	r.get("manifests/v1", team...).serves(first.Digest)
+	r.get("manifests/v2", team...).serves(first.Digest)
+}
+
+func TestAPusherWhoMovesAnImmutableTagIsNotToldToSign(t *testing.T) {
+	r := newRig(t)
+	first, second := r.signed("v1", 64), r.signed("", 64)
+	r.pusher()
+	rule := r.signedRule()
+	rule.ImmutableTags = []string{"*"}
+	r.rules(rule)
+	team := r.token("team:secret", "pull")
+	r.get("manifests/v1", team...).serves(first.Digest)
+	r.put("v1", second, team...).is(201)
+	r.get("manifests/v1", team...).denied("If the move is meant")
+}

@@ -60,7 +60,8 @@ func (x *exchange) manifestOrReadBack() (*gate.Answer, error) {
 // withSigningHint tells a login that is refused its own push by tag what it can do.
 func (x *exchange) withSigningHint(refused *gate.Answer, withheld error) error {
 	p := x.publisher()
-	if names.IsDigest(x.route.reference) || !p.HasPushed(refused.Digest) {
+	needsNoSignature := refused.MovedFrom != "" || !refused.NotBefore.IsZero()
+	if needsNoSignature || names.IsDigest(x.route.reference) || !p.HasPushed(refused.Digest) {
 		return withheld
 	}
 	if _, err := p.ReadBack(x.ctx, refused.Digest.String()); err != nil {

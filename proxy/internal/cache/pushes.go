@@ -5,6 +5,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/opencontainers/go-digest"
+
 	"github.com/sealgate/sealgate/proxy/internal/memo"
 	"github.com/sealgate/sealgate/proxy/internal/store"
 )
@@ -61,6 +63,16 @@ func (p *Pushes) note(key store.Key, isCertain bool) {
 func (s *Shared) Forget(ctx context.Context, key store.Key) {
 	s.Pushes.note(key, true)
 	s.Store.DeleteRecord(context.WithoutCancel(ctx), key)
+}
+
+// NoteTagged is Forget for a tag that now names d. If the upstream has sent that manifest before, the tag stays usable
+// in an outage.
+func (c *Cache) NoteTagged(ctx context.Context, tag store.Key, d digest.Digest) {
+	c.Forget(ctx, tag)
+	if known := c.LastAnswer(ctx, tag.Repository, d.String()); known != nil {
+		c.Store.PutRecord(ctx, store.Record{Key: tag, Checked: time.Now(), Items: known.Items})
+		c.Doubt(tag)
+	}
 }
 
 // Doubt has a question asked again, and drops nothing.

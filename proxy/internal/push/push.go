@@ -61,13 +61,18 @@ func (p *Publisher) PutManifest(ctx context.Context, reference, mediaType string
 	writing, cancel := context.WithTimeout(ctx, manifestPatience)
 	defer cancel()
 	written, err := p.Remote.PutManifest(writing, p.Remote.Path, reference, mediaType, raw)
-	if !names.IsDigest(reference) {
-		p.outdate(ctx, err, p.key(store.KindTag, reference), p.key(store.KindTagList, ""))
+	d := algorithmOf(reference).FromBytes(raw)
+	switch tag, list := p.key(store.KindTag, reference), p.key(store.KindTagList, ""); {
+	case names.IsDigest(reference):
+	case err == nil:
+		p.Gate.Cache.NoteTagged(ctx, tag, d)
+		p.Gate.Cache.Forget(ctx, list)
+	default:
+		p.outdate(ctx, err, tag, list)
 	}
 	if err != nil {
 		return written, "", err
 	}
-	d := algorithmOf(reference).FromBytes(raw)
 	p.notePushed(d)
 	m, _ := ration.ParseManifest(ctx, raw, d.Algorithm()) // the upstream has taken it, whatever Sealgate makes of it
 	if m != nil && m.Subject != nil && m.Subject.Digest.Validate() == nil {
