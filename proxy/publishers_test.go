@@ -101,15 +101,16 @@ func TestTheNewestScanIsLookedForEverywhere(t *testing.T) {
 	r.tag("v1").serves(image.Digest)
 }
 
-func TestAPlatformsScanMustBeNewerThanAFailedOneOfTheIndex(t *testing.T) {
+func TestAPlatformsScanDoesNotOutweighAFailedOneOfTheIndex(t *testing.T) {
 	r := newRig(t)
 	r.rules(checkingChildren(r.newestScanRule()))
-	for year, status := range map[int]int{2020: 403, 2021: 403, 2022: 200} {
+	for _, year := range []int{2020, 2021, 2022} {
 		image := r.repo.PushImage("")
-		index := r.repo.PushIndex("", image)
-		r.repo.AddToTag(index, "att", r.repo.PushBlob(envelopeType, r.key.Envelope(scanOf(index, 2021, false))))
 		r.repo.AddToTag(image, "att", r.repo.PushBlob(envelopeType, r.key.Envelope(scanOf(image, year, true))))
-		r.manifest(index).is(status)
+		unscanned, failed := r.repo.PushIndex("", image, image), r.repo.PushIndex("", image)
+		r.repo.AddToTag(failed, "att", r.repo.PushBlob(envelopeType, r.key.Envelope(scanOf(failed, 2021, false))))
+		r.manifest(unscanned).serves(unscanned.Digest)
+		r.manifest(failed).denied("newest statement is from 2021")
 	}
 }
 

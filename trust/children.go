@@ -41,7 +41,7 @@ type entryResult struct {
 
 func (w *indexWalk) evaluate(ctx context.Context, in inquiry, depth int) Reason {
 	walks := w.rule.looksAtEntries() && in.image.Manifest.IsIndex()
-	in.thorough = walks && w.rule.CheckChildren
+	in.thorough = walks
 	own := in.meet(ctx, w.rule.Require)
 	if own.Outcome == Admitted || !walks {
 		return own
@@ -49,8 +49,8 @@ func (w *indexWalk) evaluate(ctx context.Context, in inquiry, depth int) Reason 
 	judgeEntries, requirement := w.anyEntry, "needs the index signed, or some entry"
 	if w.rule.CheckChildren {
 		judgeEntries, requirement = w.everyEntry, "needs the index signed, or every entry"
-		in.onIndex = &own
 	}
+	in.onIndex, in.indexHelps = &own, w.rule.CheckChildren
 	var entries Reason
 	if err := w.checkLimits(in.image.Manifest, depth); err != nil {
 		entries = Explain(Refused, err.Error())

@@ -58,9 +58,9 @@ type Reason struct {
 
 	signer      string
 	err         error
-	newest      time.Time // of the statement that decided, under newestBy
-	byEntries   bool      // the outcome of an index rests on what it lists
-	perPlatform bool      // an index is admitted, and not all that it lists
+	binding     bool // under newestBy: it falls short in a way that no other statement can make good
+	byEntries   bool // the outcome of an index rests on what it lists
+	perPlatform bool // an index is admitted, and not all that it lists
 }
 
 // Explain returns a reason that is a plain statement.

@@ -50,12 +50,10 @@ func (n *newestAttestation) evaluate(ctx context.Context, in inquiry) Reason {
 	case gap != nil:
 		return n.undecided(gap)
 	case all.Outcome != Admitted:
-		return all
+		return all // there is no statement
 	case newest.shortfall != nil:
 		why := fmt.Errorf("the newest statement is from %s, and %w", newest.at.UTC().Format(time.RFC3339), newest.shortfall)
-		refusal := n.concluding(Refused, signatures.Reject("", why))
-		refusal.newest = newest.at
-		return refusal
+		return n.concluding(Refused, signatures.Reject("", why))
 	}
 	found := n.search(ctx, in, func(_ context.Context, statement []byte) error {
 		if !slices.Contains(newest.statements, digest.FromBytes(statement)) {
@@ -66,7 +64,7 @@ func (n *newestAttestation) evaluate(ctx context.Context, in inquiry) Reason {
 	if found.Outcome == Refused {
 		return n.undecided(errors.New("the statements changed while they were read"))
 	}
-	found.newest = newest.at
+	found.binding = found.Outcome != Admitted
 	return found
 }
 
@@ -90,7 +88,8 @@ func (n *newestAttestation) undecided(gap error) Reason {
 
 func (n *newestAttestation) concluding(outcome Outcome, finding signatures.Finding) Reason {
 	finding.Detail = excerpt(finding.Detail)
-	return Reason{Outcome: outcome, Requirement: n.String(), Findings: []signatures.Finding{finding}, signer: n.signer.Name}
+	findings := []signatures.Finding{finding}
+	return Reason{Outcome: outcome, Requirement: n.String(), Findings: findings, signer: n.signer.Name, binding: true}
 }
 
 // newestSoFar follows the authentic statements as a search meets them, in any order.

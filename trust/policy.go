@@ -133,6 +133,17 @@ func (p *Policy) match(image signatures.Image) (*Decision, *Rule, Pattern) {
 	return d, rule, pattern
 }
 
+// RuleFor returns the number of an image's rule, counted from 1, and the pattern that matched. It is 0 if there is
+// none. With no manifest, it is the rule for whatever in the repository no rule pins.
+func (p *Policy) RuleFor(image signatures.Image) (int, Pattern) {
+	if image.Manifest == nil {
+		d, _, pattern := p.first(image.Repository, func(_ *Rule, pattern Pattern) bool { return pattern.digest == "" })
+		return d.Rule, pattern
+	}
+	d, _, pattern := p.match(image)
+	return d.Rule, pattern
+}
+
 // Decide judges an image by its own signatures. Under a MinAge it tries all of them, to find the earliest proven time.
 func (p *Policy) Decide(ctx context.Context, source signatures.Source, image signatures.Image) *Decision {
 	d, rule, _ := p.match(image)

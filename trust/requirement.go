@@ -18,48 +18,6 @@ type Requirement interface {
 	signers() []Signer
 }
 
-// inquiry is one image under judgement.
-type inquiry struct {
-	source     signatures.Source
-	image      signatures.Image
-	exhaustive bool // go on after the first good signature
-	// thorough has every member of a requirement answer, even once the whole has failed.
-	thorough bool
-	// onIndex is how the same requirement fared on the index that lists the image, if that may help to meet it.
-	onIndex *Reason
-}
-
-// meet evaluates a requirement. It is met by the image, or by the index above it.
-func (in inquiry) meet(ctx context.Context, r Requirement) Reason {
-	above := in.onIndex
-	if above == nil {
-		return r.evaluate(ctx, in)
-	}
-	if above.Outcome == Admitted && !in.exhaustive {
-		return *above
-	}
-	own := r.evaluate(ctx, in)
-	switch {
-	case above.Outcome == Admitted && own.Outcome == Admitted: // a quorum may choose among the signatures of both
-		own.Findings = slices.Concat(own.Findings, above.Findings)
-	case above.Outcome == Admitted, above.Outcome == Undecided && own.Outcome == Refused:
-		return *above
-	case !own.newest.IsZero() && !above.newest.Before(own.newest): // the index has a statement that is as new, and fails
-		return *above
-	}
-	return own
-}
-
-// member returns the inquiry for one member of the requirement.
-func (in inquiry) member(i int) inquiry {
-	if above := in.onIndex; above != nil && i < len(above.Reasons) {
-		in.onIndex = &above.Reasons[i]
-	} else {
-		in.onIndex = nil
-	}
-	return in
-}
-
 // Signer is a named verifier. As a [Requirement] it asks for one good signature.
 type Signer struct {
 	Name     string

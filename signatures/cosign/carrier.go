@@ -80,7 +80,8 @@ func (s *layerSearch) plainStatementsIn(r search.Referrer) []search.Layer {
 	})
 }
 
-// signatureOn returns the finding that weighs most about the signer's signature on a carrier.
+// signatureOn returns the finding that weighs most about the signer's signature on a carrier. It asks no more of
+// that than of an envelope's, or annotations that are meant for images would hide the newest statement.
 func (s *layerSearch) signatureOn(ctx context.Context, r search.Referrer) signatures.Finding {
 	searching, stop := context.WithCancel(ctx)
 	defer stop()
@@ -88,7 +89,7 @@ func (s *layerSearch) signatureOn(ctx context.Context, r search.Referrer) signat
 	best := signatures.Reject("", fmt.Errorf("%.19s has no cosign signature", r.Digest))
 	heaviest := 0
 	carrier := signatures.Image{Repository: s.Image.Repository, Manifest: r.Manifest}
-	s.verifier.Verify(searching, s.Source, carrier, func(finding signatures.Finding) {
+	onCarrier := search.New(s.Source, carrier, func(finding signatures.Finding) {
 		mu.Lock()
 		defer mu.Unlock()
 		if w := weight(finding); w > heaviest {
@@ -98,6 +99,7 @@ func (s *layerSearch) signatureOn(ctx context.Context, r search.Referrer) signat
 			stop()
 		}
 	})
+	s.verifier.findSignatures(searching, onCarrier, func(*evidence) error { return nil })
 	return best
 }
 

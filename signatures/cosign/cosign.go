@@ -33,7 +33,7 @@ type Options struct {
 	RequireLog  bool        // a Rekor entry must be bound to the signature
 	TrustedRoot TrustedRoot // needed for Keyless and RequireLog; lets a Certificate use timestamps
 
-	Annotations map[string]string    // required in a signature; attestations have none
+	Annotations map[string]string    // required in a signature; like Identity, not asked of attestations
 	Identity    *signatures.Identity // nil ignores the signed reference
 	Repository  string               // where the signatures are, if not beside the image
 }
@@ -89,7 +89,6 @@ func (v *verifier) Facts() signatures.Facts {
 }
 
 func (v *verifier) Verify(ctx context.Context, source signatures.Source, image signatures.Image, report func(signatures.Finding)) {
-	s := search.New(source, image, report)
 	accept := func(e *evidence) error {
 		claims := e.claimsAbout(image.Manifest)
 		if v.Identity != nil {
@@ -102,6 +101,10 @@ func (v *verifier) Verify(ctx context.Context, source signatures.Source, image s
 		}
 		return search.RequireAnnotations(v.Annotations, claims.annotations)
 	}
+	v.findSignatures(ctx, search.New(source, image, report), accept)
+}
+
+func (v *verifier) findSignatures(ctx context.Context, s *search.Search, accept func(*evidence) error) {
 	v.search(ctx, s, goal{
 		suffix: "sig", layerType: payloadMediaType, predicate: signingPredicate,
 		limit: signatures.MaxSignatureSize, accept: accept,

@@ -34,8 +34,9 @@ const (
 // has authenticated it.
 type evidence struct {
 	signature []byte
-	payload   []byte // cosign's payload, or an in-toto statement
-	enveloped bool   // what is signed is DSSE's encoding of the payload
+	others    [][]byte // the further signatures of an envelope
+	payload   []byte   // cosign's payload, or an in-toto statement
+	enveloped bool     // what is signed is DSSE's encoding of the payload
 
 	predicateType string // signingPredicate for a signature
 	subjects      []subject
@@ -145,10 +146,13 @@ func (e *evidence) readEnvelope(untrusted []byte) error {
 	if err := json.Unmarshal(untrusted, &envelope); err != nil {
 		return fmt.Errorf("malformed DSSE envelope: %w", err)
 	}
-	if len(envelope.Signatures) != 1 {
-		return fmt.Errorf("the envelope has %d signatures, not one", len(envelope.Signatures))
+	if len(envelope.Signatures) == 0 {
+		return errors.New("the envelope has no signature")
 	}
 	e.signature = envelope.Signatures[0].Sig
+	for _, other := range envelope.Signatures[1:] {
+		e.others = append(e.others, other.Sig)
+	}
 	return e.readStatement(envelope.PayloadType, envelope.Payload)
 }
 
@@ -169,16 +173,20 @@ func readBundle(untrusted []byte) (*evidence, error) {
 	if err := protojson.Unmarshal(untrusted, e.bundle); err != nil {
 		return nil, fmt.Errorf("malformed Sigstore bundle: %w", err)
 	}
+	envelope, material := e.bundle.GetDsseEnvelope(), e.bundle.GetVerificationMaterial()
+	if len(envelope.GetSignatures()) == 0 {
+		return nil, errors.New("the bundle does not hold a DSSE envelope with one signature")
+	}
+	e.signature = envelope.GetSignatures()[0].GetSig()
+	for _, other := range envelope.GetSignatures()[1:] {
+		e.others = append(e.others, other.GetSig())
+	}
+	envelope.Signatures = envelope.Signatures[:1]
 	// Log entries are read only when they are needed: one of a kind that sigstore-go does not know must
 	// not spoil a signature that needs no log.
 	if _, err := e.bundleWith(nil); err != nil {
 		return nil, fmt.Errorf("malformed Sigstore bundle: %w", err)
 	}
-	envelope, material := e.bundle.GetDsseEnvelope(), e.bundle.GetVerificationMaterial()
-	if len(envelope.GetSignatures()) != 1 {
-		return nil, errors.New("the bundle does not hold a DSSE envelope with one signature")
-	}
-	e.signature = envelope.GetSignatures()[0].GetSig()
 	encoded := material.GetX509CertificateChain().GetCertificates()
 	if leaf := material.GetCertificate(); leaf != nil {
 		encoded = append(encoded, leaf)

@@ -19,9 +19,8 @@ func TestMalformedEvidence(t *testing.T) {
 	}{
 		{sigTag, true, "cosign container", "atomic container", "critical.type"},
 		{attTag, false, "in-toto+json", "other+json", "not an in-toto statement"},
-		{attTag, false, `"signatures":[`, `"signatures":[{},`, "2 signatures"},
+		{attTag, false, `"signatures":[`, `"signatures":[],"others":[`, "no signature"},
 		{inBundle, false, "v0.3", "v0.4", "not yet supported"},
-		{inBundle, false, `"signatures":[`, `"signatures":[{},`, "one signature"},
 		{inBundle, false, `"publicKey":{"hint":"test"}`, ``, "verification material"},
 		{inBundle, false, `"publicKey":{"hint":"test"}`, `"certificate":{"rawBytes":"AA=="}`, "malformed certificate"},
 		{inBundle, true, `"predicateType"`, `"predicateType":"x","predicateType"`, "repeated"},

@@ -194,15 +194,15 @@ func (s *layerSearch) check(ctx context.Context, layer search.Layer, untrusted [
 	case e.predicateType != s.predicate:
 		s.Saw(e.describe())
 	default:
-		finding, err := s.verifier.authority.authenticate(ctx, s.verifier, e)
+		finding, err := s.verifier.authenticate(ctx, e)
 		s.conclude(layer, e, finding, err)
 	}
 	return err == nil
 }
 
 func (s *layerSearch) mayBeAuthentic(ctx context.Context, e *evidence) bool {
-	_, err := s.verifier.authority.authenticate(ctx, s.verifier, e)
-	return err == nil || errors.Is(err, errNoRoot)
+	_, err := s.verifier.authenticate(ctx, e)
+	return err == nil || errors.Is(err, errNoRoot) || errors.Is(err, errUnsettled)
 }
 
 // conclude makes the last checks on evidence, given how its authentication ended.
@@ -216,6 +216,8 @@ func (s *layerSearch) conclude(layer search.Layer, e *evidence, finding signatur
 	switch {
 	case errors.Is(err, errNoRoot):
 		finding = signatures.FetchFailed(layer.Location, err)
+	case errors.Is(err, errUnsettled):
+		finding = search.Unread(layer.Location, err)
 	case err != nil:
 		finding = signatures.Reject(layer.Location, err)
 	}

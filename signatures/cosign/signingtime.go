@@ -40,10 +40,12 @@ func (e *evidence) loggedAt(material root.TrustedMaterial, used scheme) ([]time.
 	}
 	times, err := e.verifyLogEntry(material, used)
 	if err != nil {
-		return nil, fmt.Errorf("its transparency log entry does not hold: %w", inPlainWords(err))
+		return nil, fmt.Errorf("%w: %w", errLogEntry, inPlainWords(err))
 	}
 	return times, nil
 }
+
+var errLogEntry = errors.New("its transparency log entry does not hold")
 
 func (e *evidence) verifyLogEntry(material root.TrustedMaterial, used scheme) ([]time.Time, error) {
 	var entity verify.SignedEntity

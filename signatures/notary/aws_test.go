@@ -80,6 +80,20 @@ func TestOnlyTheProfileAdmitsAWSSignatures(t *testing.T) {
 	sigtest.Expect(t, verify(trusting(profile), testkit.JWS, forged), "rejected: not a trusted signingAuthority")
 }
 
+func TestOnlyAWSsRootClaimsAProfile(t *testing.T) {
+	partner := testkit.NewCA("partner")
+	mixed := trusting(profile, testkit.NotaryIdentity)
+	for _, roots := range []certs{{ca.Certificate, partner.Certificate}, {partner.Certificate}} {
+		mixed.SigningAuthority = roots
+		_, err := New(mixed)
+		sigtest.ExpectError(t, err, "use two signers")
+	}
+	mixed.SigningAuthority, mixed.CA = certs{ca.Certificate}, certs{partner.Certificate}
+	sigtest.Expect(t, verify(mixed, testkit.JWS, sign(testkit.JWS, leaf, byAWS(nil))), "verified")
+	claiming := sign(testkit.JWS, partner.Issue("signer"), byAWS(nil))
+	sigtest.Expect(t, verify(mixed, testkit.JWS, claiming), "rejected: not a trusted signingAuthority")
+}
+
 func TestAWSRevocation(t *testing.T) {
 	var asked url.Values
 	var signedFor, answer string

@@ -95,6 +95,21 @@ func attributeText(attributes signature.SignedAttributes, name string) (text str
 	return "", false
 }
 
+// checkRootsOfProfiles makes sure that every root in signingAuthority is meant to be AWS's. Any certificate under one
+// of those can name any profile.
+func (v *verifier) checkRootsOfProfiles() error {
+	othersAreUnderCA := len(v.SigningAuthority) == 1 && len(v.CA) > 0
+	switch {
+	case len(v.profiles) == 0:
+	case len(v.SigningAuthority) == 0:
+		return errors.New("a signing profile needs AWS Signer's root certificate in signingAuthority, not in ca")
+	case len(v.identities) > 0 && !othersAreUnderCA:
+		return errors.New("identities has a signing profile and a subject, and any root in signingAuthority could claim " +
+			"the profile; use two signers, one with AWS Signer's root alone, and require any of them")
+	}
+	return nil
+}
+
 func (v *verifier) checkProfile(job *awsJob) error {
 	switch {
 	case slices.ContainsFunc(v.profiles, func(p signingProfile) bool { return p.covers(job.profile) }):

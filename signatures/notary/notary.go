@@ -79,8 +79,8 @@ func New(options Options) (signatures.Verifier, error) {
 	if v.identities, v.profiles, err = parseIdentities(options.Identities); err != nil {
 		return nil, err
 	}
-	if len(v.profiles) > 0 && len(options.SigningAuthority) == 0 {
-		return nil, errors.New("a signing profile needs AWS Signer's root certificate in signingAuthority, not in ca")
+	if err := v.checkRootsOfProfiles(); err != nil {
+		return nil, err
 	}
 	if options.Client != nil {
 		v.awsSigner = &awsSigner{}
