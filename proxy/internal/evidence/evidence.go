@@ -57,7 +57,7 @@ func (formats Formats) Parse(layer ocispec.Descriptor, untrusted []byte) (claim 
 // Piece is one signature or attestation.
 type Piece struct {
 	Layer ocispec.Descriptor
-	Claim signatures.Claim
+	Claim signatures.Claim // abridged
 }
 
 // Manifest is a manifest with the evidence in it.
@@ -148,7 +148,7 @@ func (formats Formats) Read(ctx context.Context, source BlobSource, repository s
 		if formats.of(layer) != nil && ctx.Err() == nil {
 			fetch(layer, func(data []byte) {
 				if claim, err := formats.Parse(layer, data); err == nil {
-					pieces[i] = &Piece{Layer: layer, Claim: claim}
+					pieces[i] = &Piece{Layer: layer, Claim: abridged(claim, len(m.Layers))}
 				}
 			})
 		}
