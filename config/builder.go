@@ -118,6 +118,9 @@ func (b *builder) cache(f *file.File) {
 	if out.MaxSize, err = in.MaxSize.Or(50 << 30); err != nil {
 		b.fail(&in.MaxSize, "maxSize: %v", err)
 	}
+	if out.KeepFree, out.KeepFreePercent, err = in.KeepFree.OrPercent(); err != nil {
+		b.fail(&in.KeepFree, "keepFree: %v", err)
+	}
 	if out.Dir == "" && in.Dir != "" {
 		out.Dir = b.path(in.Dir)
 	} else if out.Dir == "" {

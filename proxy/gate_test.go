@@ -201,7 +201,7 @@ func TestForgedCacheAdmitsNothing(t *testing.T) {
 	r.tag("index").is(200)
 
 	ctx := context.Background()
-	forger := testkit.Must(store.Open(store.Options{Dir: r.options.Cache.Dir, MaxSize: math.MaxInt64, Log: slog.New(slog.DiscardHandler)}))
+	forger := testkit.Must(store.Open(store.Options{Dir: r.options.Cache.Dir, Limits: store.Limits{MaxSize: math.MaxInt64}, Log: slog.New(slog.DiscardHandler)}))
 	defer forger.Close()
 	for _, from := range []digest.Digest{evil.Digest, evil.Layer.Digest, ""} {
 		for _, relation := range []store.Relation{store.ListedBy, store.About, store.Tagged, store.InRepository, store.Index} {

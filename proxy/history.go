@@ -27,7 +27,7 @@ func (p *Proxy) History(ctx context.Context, image string) ([]Sighting, error) {
 	if err != nil {
 		return nil, err
 	}
-	entries, err := p.store.History().Read(ctx, store.HistoryKey{Repository: repository, Reference: cmp.Or(reference, "latest")}, store.Filter{})
+	entries, err := p.store.History().Read(ctx, store.HistoryKey{Repository: repository, Reference: cmp.Or(reference, "latest")}, store.Shared)
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrUndecided, err)
 	}

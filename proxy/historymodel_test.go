@@ -170,11 +170,11 @@ func (m *historyModel) isHeld(tag string) bool {
 
 // admits also does what a pull does to the history.
 func (m *historyModel) admits(b *build, tag string) bool {
+	m.see(b, "")
+	m.see(b, tag)
 	if b == m.recalled {
 		return false
 	}
-	m.see(b, "")
-	m.see(b, tag)
 	passes := b.signed || m.rule.AllowUnsigned || b == m.pinned
 	meets := passes && !m.isTooNew(b, tag)
 	if meets && m.isHeld(tag) && m.holder == nil {

@@ -24,7 +24,7 @@ import (
 )
 
 func (x *exchange) serveTags() error {
-	if closed := x.options.Policy.Closed(x.event.Repository); closed != nil {
+	if closed := x.gate.Judge.Denial(x.event.Repository); closed != nil {
 		x.event.Decision = closed
 		return decisionError{Decision: closed}
 	}

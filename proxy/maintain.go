@@ -67,7 +67,8 @@ func (p *Proxy) Inventory(ctx context.Context) (*Inventory, error) {
 }
 
 // CheckStore hashes everything in the local store. It deletes damaged cache files, which are fetched
-// again when needed, and lists them as repaired. Damage to an imported image is listed as broken.
+// again when needed, and lists them as repaired. Damage to an imported image, or to the
+// only copy of a recalled manifest, is listed as broken.
 func (p *Proxy) CheckStore(ctx context.Context, progress Progress) (repaired, broken []string, err error) {
 	return p.store.Check(ctx, orNone(progress).Moved)
 }
@@ -103,10 +104,13 @@ func (p *Proxy) RemoveImported(ctx context.Context, image string) (removed []Sto
 // keepRecalled goes before tidying up, which must not make a recall forget what its index lists.
 func (p *Proxy) keepRecalled(ctx context.Context) {
 	g := p.current.Load().own
-	g.Judge.KeepRecalled(ctx, g.Source())
+	g.Judge.GatherRecalled(ctx, g.Source())
 }
 
 func (p *Proxy) removeImported(ctx context.Context, match func(*store.Receipt) bool) (removed []Stored, freed int64, err error) {
+	if !p.store.HasImports() { // or a full volume would have to find room for their folder
+		return nil, 0, nil
+	}
 	importer, err := p.store.Importer()
 	if err != nil {
 		return nil, 0, err

@@ -71,6 +71,9 @@ type Cache struct {
 	Dir     string
 	MaxSize int64 // in bytes; 0 is no limit
 	Bucket  *Bucket
+	// KeepFree is how many bytes of the folder's volume the cache leaves free, and KeepFreePercent what share of it.
+	KeepFree        int64
+	KeepFreePercent float64
 
 	TagTTL       time.Duration // a tag's digest
 	VerdictTTL   time.Duration // an admission and its evidence

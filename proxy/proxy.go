@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -44,6 +45,7 @@ type Proxy struct {
 	rights    *access.Rights
 	pushes    *cache.Pushes
 	pushing   *push.State
+	serving   sync.Once
 	current   atomic.Pointer[generation]
 }
 
@@ -75,7 +77,7 @@ func New(options Options) (*Proxy, error) {
 		log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)),
 	}
 	p.tunnels = forward.NewTunnels(p.relays)
-	where := store.Options{Dir: options.Cache.Dir, MaxSize: cmp.Or(options.Cache.MaxSize, math.MaxInt64), Log: p.log}
+	where := store.Options{Dir: options.Cache.Dir, Limits: options.Cache.limits(), Log: p.log}
 	if b := options.Cache.Bucket; b != nil {
 		where.Bucket = &store.BucketOptions{Bucket: b.Name, Region: b.Region, Endpoint: b.Endpoint, Prefix: b.Prefix}
 	}
@@ -97,7 +99,7 @@ func (p *Proxy) Reload(options Options) error {
 	if err != nil {
 		return err
 	}
-	p.store.SetMaxSize(cmp.Or(options.Cache.MaxSize, math.MaxInt64))
+	p.store.SetLimits(options.Cache.limits())
 	if old := p.current.Load(); old != nil {
 		g.inheritHealth(old)
 	}
@@ -106,6 +108,10 @@ func (p *Proxy) Reload(options Options) error {
 		p.tunnels.CloseUnlisted()
 	}
 	return nil
+}
+
+func (c Cache) limits() store.Limits {
+	return store.Limits{MaxSize: cmp.Or(c.MaxSize, math.MaxInt64), KeepFree: c.KeepFree, KeepFreePercent: c.KeepFreePercent}
 }
 
 func (p *Proxy) newGeneration(options Options) (g *generation, err error) {

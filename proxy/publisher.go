@@ -161,7 +161,7 @@ func (x *exchange) answerOtherwise(a *gate.Answer, err error) error {
 		return x.notFound(errcode.ErrorCodeManifestUnknown, errMayBePushed)
 	case err != nil:
 		return err
-	case a.Warning == "": // with one, it is a previous image, which a client that pulls is meant to get
+	case !a.IsPrevious: // which a client that pulls is meant to get
 		return errTagMoved
 	case isHead && x.mayLogIn():
 		return x.askForToken()

@@ -39,11 +39,15 @@ type exchange struct {
 }
 
 // ServeHTTP implements the OCI Distribution API for pulls, and for pushes and CONNECT where those are on.
-func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) { p.serve(p.current.Load(), w, r) }
+func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	p.startServing()
+	p.serve(p.current.Load(), w, r)
+}
 
 // Snapshot returns a handler that keeps the options now in force. With it, a program can replace the
 // proxy's options and the middleware around it in one step.
 func (p *Proxy) Snapshot() http.Handler {
+	p.startServing()
 	g := p.current.Load()
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { p.serve(g, w, r) })
 }
@@ -216,6 +220,9 @@ func (x *exchange) manifest(reference string) (a *gate.Answer, err error) {
 	if errors.Is(err, signatures.ErrNotFound) {
 		return nil, x.notFound(errcode.ErrorCodeManifestUnknown, err)
 	}
+	if a.IsPrevious && !a.Audit { // whose warning has the hint
+		x.warn("Sealgate: " + a.Hint)
+	}
 	return a, x.checkVerdict(a.Verdict)
 }
 
@@ -227,8 +234,6 @@ func (x *exchange) checkVerdict(verdict judge.Verdict) error {
 	}
 	if verdict.Audit {
 		x.warn("Sealgate audit mode: " + verdict.Message())
-	} else if verdict.Warning != "" {
-		x.warn(verdict.Warning)
 	}
 	return nil
 }

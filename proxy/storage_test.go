@@ -107,9 +107,9 @@ func TestBlobOverMaxSizeIsStreamed(t *testing.T) {
 
 func TestLeastRecentlyUsedIsEvicted(t *testing.T) {
 	r := newRig(t)
-	r.options.Cache.MaxSize = 350 << 10
+	r.options.Cache.MaxSize = 3500 << 10
 	r.reload()
-	images := []testkit.Image{r.signed("v1", 100<<10), r.signed("v2", 100<<10), r.signed("v3", 100<<10), r.signed("v4", 100<<10)}
+	images := []testkit.Image{r.signed("v1", 1000<<10), r.signed("v2", 1000<<10), r.signed("v3", 1000<<10), r.signed("v4", 1000<<10)}
 	for i, image := range images[:3] {
 		r.pull(image.Digest.String(), image)
 		testkit.Check(os.Chtimes(r.storedPath(image.Layer.Digest), time.Now().Add(time.Duration(i-10)*time.Minute), time.Time{}))

@@ -44,6 +44,7 @@ type Limits struct {
 type Cache struct {
 	Dir          string   `yaml:"dir,omitempty" jsonschema_description:"Default: sealgate in the user's cache folder."`
 	MaxSize      Size     `yaml:"maxSize,omitempty" jsonschema_description:"Default 50GiB."`
+	KeepFree     Size     `yaml:"keepFree,omitempty" jsonschema_description:"How much of the folder's volume the cache leaves free: a size, or a percentage such as 10%. Default none."`
 	TagTTL       Duration `yaml:"tagTTL,omitempty" jsonschema_description:"How long a tag's digest is believed. Default 30s."`
 	VerdictTTL   Duration `yaml:"verdictTTL,omitempty" jsonschema_description:"How long an admission and its signatures are believed. Default 5m."`
 	RefusalTTL   Duration `yaml:"refusalTTL,omitempty" jsonschema_description:"How long a refusal is believed. Default 5s."`

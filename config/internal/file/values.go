@@ -103,6 +103,20 @@ func (s Size) Or(fallback int64) (int64, error) {
 	return 0, fmt.Errorf("%q is not a size above zero; write one such as 500MB or 50GiB", s)
 }
 
+var percentSyntax = regexp.MustCompile(`^(\d{1,2}(?:\.\d+)?) ?%$`)
+
+// OrPercent reads a size that may also be a share of something. Both are zero if it is not set, or set to zero.
+func (s Size) OrPercent() (size int64, percent float64, err error) {
+	if parts := percentSyntax.FindStringSubmatch(string(s)); parts != nil {
+		percent, err = strconv.ParseFloat(parts[1], 64)
+		return 0, percent, err
+	}
+	if size, err = s.Or(0); err != nil && s != "0" {
+		return 0, 0, fmt.Errorf("%q is not a size or a percentage below 100; write one such as 5GiB or 10%%", s)
+	}
+	return size, 0, nil
+}
+
 // Schema returns the JSON Schema of a configuration.
 func Schema() ([]byte, error) {
 	reflector := jsonschema.Reflector{FieldNameTag: "yaml", RequiredFromJSONSchemaTags: true, ExpandedStruct: true, Anonymous: true}

@@ -137,6 +137,6 @@ func (c *Cache) run(ctx context.Context, key blobKey, d *download, file *store.P
 	}
 	file.Commit()
 	c.Store.NoteSent(ctx, key.repository, key.digest)
-	c.Store.Share(ctx, key.digest)
+	c.Store.Share(d.blob)
 	return nil
 }

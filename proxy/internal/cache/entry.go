@@ -65,17 +65,6 @@ func (c *Cache) keep(ctx context.Context, e *entry, item ocispec.Descriptor, dat
 	e.Items, e.content = append(e.Items, item), append(e.content, data)
 }
 
-// newest combines a stored and an imported entry, of which either may be nil. For a tag, the newer one wins.
-func newest(stored, imported *entry) *entry {
-	if stored == nil || imported == nil {
-		return union(stored, imported)
-	}
-	if stored.Absent || imported.Checked.After(stored.Checked) {
-		return union(imported, stored)
-	}
-	return union(stored, imported)
-}
-
 // union returns first, with the items that only second has if they are lists. Either may be nil.
 func union(first, second *entry) *entry {
 	if first == nil {

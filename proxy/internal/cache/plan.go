@@ -35,10 +35,10 @@ type situation struct {
 	offline, slow     bool          // the upstream
 	stored            *store.Record // what the upstream said last, or nil
 	age               time.Duration // of stored
-	imported          bool          // an import has answered the question
+	hasFallback       bool          // something other than the stored record can answer in an outage
 }
 
-// plan is how to answer. What was imported never goes stale, and is part of every answer from the store.
+// plan is how to get the upstream's answer.
 type plan struct {
 	ask bool // the upstream first; the store then answers only in an outage
 	// wait is how long a silent upstream is given before that counts as an outage. Zero is to the end.
@@ -60,7 +60,7 @@ func (s situation) plan() plan {
 	if left := s.staleTimeLeft(); left > 0 {
 		p.useStored, p.goodFor = true, min(left, staleRetry)
 	}
-	if p.useStored || s.importStandsIn() {
+	if p.useStored || s.hasFallback {
 		p.wait = min(upstreamWait, s.timeout/4)
 	}
 	if s.slow {
@@ -88,7 +88,3 @@ func (s situation) staleTimeLeft() time.Duration {
 	}
 	return s.ttl + s.staleIfError - s.age
 }
-
-// importStandsIn reports whether an import may answer for an upstream that fails. The upstream may have
-// signatures that the import lacks, and an export must not lose those.
-func (s situation) importStandsIn() bool { return s.imported && s.mode != Strict }

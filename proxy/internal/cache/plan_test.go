@@ -29,7 +29,7 @@ func TestPlan(t *testing.T) {
 		"past staleIfError":            {situation{stored: tag, age: expired}, askOnly},
 		"an absence is asked again":    {situation{stored: absent, age: fresh}, askOrStored},
 		"a part is asked again":        {situation{stored: partial, age: fresh}, askOrStored},
-		"imported":                     {situation{imported: true}, plan{ask: true, wait: upstreamWait, goodFor: staleRetry}},
+		"imported":                     {situation{hasFallback: true}, plan{ask: true, wait: upstreamWait, goodFor: staleRetry}},
 		"offline, however old":         {situation{offline: true, stored: tag, age: expired}, plan{useStored: true, goodFor: ttl}},
 		"offline, with nothing":        {situation{offline: true, mode: Strict}, plan{goodFor: ttl}},
 		"stored only, a part":          {situation{mode: StoredOnly, stored: partial, age: fresh}, fromStore},
@@ -37,7 +37,7 @@ func TestPlan(t *testing.T) {
 		"stored only, stale":           {situation{mode: StoredOnly, stored: tag, age: stale}, plan{}},
 		"refresh, a tag":               {situation{mode: Refresh, stored: tag, age: fresh}, askOrStored},
 		"refresh, a digest":            {situation{mode: Refresh, stored: manifest, age: fresh}, fromStore},
-		"strict takes nothing for it":  {situation{mode: Strict, stored: tag, age: fresh, imported: true}, askOnly},
+		"strict takes nothing for it":  {situation{mode: Strict, stored: tag, age: fresh}, askOnly},
 		"slow, with nothing to use":    {situation{slow: true}, askOnly},
 		"slow, with a stale record":    {situation{slow: true, stored: tag, age: stale}, plan{true, slowUpstreamWait, true, staleRetry}},
 		"the last second of an outage": {situation{stored: tag, age: ttl + time.Hour - time.Second}, plan{true, upstreamWait, true, time.Second}},
@@ -50,7 +50,7 @@ func TestPlan(t *testing.T) {
 	if got := (situation{stored: tag, ttl: ttl, age: stale}).plan(); got != askOnly {
 		t.Errorf("with no staleIfError: %+v", got)
 	}
-	if got := (situation{imported: true, timeout: time.Second}).plan(); got.wait != time.Second/4 {
+	if got := (situation{hasFallback: true, timeout: time.Second}).plan(); got.wait != time.Second/4 {
 		t.Errorf("the wait is %s of a decision's second", got.wait)
 	}
 }

@@ -76,6 +76,16 @@ func (v *View) Manifest(ctx context.Context, repository, reference string) (*sig
 	return ration.ParseManifest(ctx, e.content[0], e.Items[0].Digest.Algorithm())
 }
 
+// StoredManifest returns the manifest with a digest, if the store has it. That does not say which repository does.
+func (c *Cache) StoredManifest(ctx context.Context, d digest.Digest, reach store.Reach) (*signatures.Manifest, bool) {
+	raw, found := c.Store.FindManifest(ctx, d, reach)
+	if !found {
+		return nil, false
+	}
+	m, err := ration.ParseManifest(ctx, raw, d.Algorithm())
+	return m, err == nil
+}
+
 // embeddedInIndex returns a manifest that an index, served from the repository, has in an entry's data.
 func (c *Cache) embeddedInIndex(ctx context.Context, repository string, d digest.Digest) ([]byte, bool) {
 	const mostIndexes = 8
@@ -84,9 +94,8 @@ func (c *Cache) embeddedInIndex(ctx context.Context, repository string, d digest
 		return link.Relation != store.ListedBy || digest.Digest(link.To).Validate() != nil
 	})
 	for _, link := range links[:min(len(links), mostIndexes)] {
-		raw, _ := c.Store.FindManifest(ctx, digest.Digest(link.To))
-		index, err := ration.ParseManifest(ctx, raw, digest.Canonical)
-		if err != nil { // as it is if the index is gone
+		index, stored := c.StoredManifest(ctx, digest.Digest(link.To), store.Shared)
+		if !stored {
 			continue
 		}
 		for _, entry := range index.Children() {

@@ -83,21 +83,37 @@ func (v *View) notePersonal() {
 	v.term.Personal = true
 }
 
-// lookup gathers what the store has, and follows the plan for that situation.
+// lookup answers a question from the upstream and from the imports.
 func (v *View) lookup(ctx context.Context, q question, fetch fetcher) (*entry, error) {
-	c := v.cache
-	remote, err := c.Remote(q.Repository)
+	remote, err := v.cache.Remote(q.Repository)
 	if err != nil {
 		return nil, err
 	}
+	imported := v.cache.imported(ctx, q.Key)
+	said := v.upstreamsAnswer(ctx, remote, q, fetch, v.standsIn(imported))
+	if imported == nil || errors.Is(ctx.Err(), context.Canceled) {
+		return said.entry, said.err
+	}
+	return v.withImport(said, imported)
+}
+
+// reply is what an upstream says, or said. With an error, the entry is nil or a part of a list.
+type reply struct {
+	entry   *entry
+	err     error
+	isStale bool // it is from the store, and the upstream could not confirm it
+}
+
+// upstreamsAnswer gathers what the store has, and follows the plan for that situation.
+func (v *View) upstreamsAnswer(ctx context.Context, remote Remote, q question, fetch fetcher, hasFallback bool) reply {
+	c := v.cache
 	record := v.record(ctx, q.Key)
 	if record != nil && c.Pushes.hasChanged(q.Key, record.Checked) {
 		record = nil
 	}
-	imported := c.load(ctx, c.Store.ImportedRecord(ctx, q.Key))
 	now := situation{
 		mode: v.mode, ttl: v.ttl, staleIfError: c.StaleIfError, timeout: c.Timeout,
-		offline: remote.Offline, slow: c.IsSlow(remote), imported: imported != nil,
+		offline: remote.Offline, slow: c.IsSlow(remote), hasFallback: hasFallback,
 	}
 	stored := c.load(ctx, record)
 	if stored != nil {
@@ -108,69 +124,54 @@ func (v *View) lookup(ctx context.Context, q question, fetch fetcher) (*entry, e
 	}
 	p := now.plan()
 	if !p.ask {
-		return v.fromStore(now, p, stored, imported)
+		return v.fromStore(now, p, stored)
 	}
 
 	got, err := c.await(ctx, remote, c.ask(ctx, remote, q, fetch, stored, record), p.wait)
 	if errors.Is(ctx.Err(), context.Canceled) && err != nil {
-		return nil, err
+		return reply{err: err}
 	}
 	if got.personal || upstream.IsOutage(err) {
 		v.notePersonal()
 	}
-	answer := got.entry
 	if errors.Is(err, upstream.ErrSlowReferrers) || errors.As(err, &flight.Retrying{}) {
 		v.gaveUpEarly.Store(true)
 	}
-	switch {
-	case err == nil:
-		return union(answer, imported), nil
-	case upstream.IsOutage(err) && p.wait > 0:
-		return v.inOutage(p, answer, stored, imported, err)
-	case upstream.IsOutage(err):
-		return answer, err
-	case answer == nil && imported != nil: // the import stands in for what the upstream does not supply
-		return imported, nil
+	if upstream.IsOutage(err) && p.useStored {
+		return v.inOutage(p, got.entry, stored, err)
 	}
-	return union(answer, imported), err
+	return reply{entry: got.entry, err: err}
 }
 
-func (v *View) fromStore(now situation, p plan, stored, imported *entry) (*entry, error) {
+func (v *View) fromStore(now situation, p plan, stored *entry) reply {
 	switch {
+	case now.offline && (stored == nil || stored.Absent):
+		return reply{err: ErrOffline}
 	case now.offline:
-		if e := newest(stored, imported); e != nil && !e.Absent {
-			return e, nil
-		}
-		return nil, ErrOffline
+		return reply{entry: stored, isStale: true}
 	case !p.useStored:
-		return nil, errNotStored
+		return reply{err: errNotStored}
 	}
 	v.note(p.goodFor, nil)
 	switch {
-	case stored.Absent && imported != nil:
-		return imported, nil
 	case stored.Absent:
-		return nil, signatures.ErrNotFound
+		return reply{err: signatures.ErrNotFound}
 	case stored.Partial:
-		return union(stored, imported), errNotStored
+		return reply{entry: stored, err: errNotStored}
 	}
-	return union(stored, imported), nil
+	return reply{entry: stored}
 }
 
-// inOutage adds what the store may answer to the part, if any, that the upstream sent.
-func (v *View) inOutage(p plan, part, stored, imported *entry, outage error) (*entry, error) {
+// inOutage adds the stored answer to the part, if any, that the upstream sent.
+func (v *View) inOutage(p plan, part, stored *entry, outage error) reply {
 	v.note(p.goodFor, outage)
-	standIn := imported
-	if p.useStored {
-		standIn = newest(stored, imported)
-	}
 	switch {
-	case standIn.Absent && v.mode == Normal:
-		return nil, outage
-	case standIn.Absent: // the judge sees the outage, and so refuses nothing for this
-		return nil, signatures.ErrNotFound
-	case standIn.Partial && v.mode != Normal:
-		return union(part, standIn), outage
+	case stored.Absent && v.mode == Normal:
+		return reply{err: outage}
+	case stored.Absent: // the judge sees the outage, and so refuses nothing for this
+		return reply{err: signatures.ErrNotFound}
+	case stored.Partial && v.mode != Normal:
+		return reply{entry: union(part, stored), err: outage}
 	}
-	return union(part, standIn), nil
+	return reply{entry: union(part, stored), isStale: true}
 }

@@ -32,7 +32,7 @@ func (g *Gate) resolve(ctx context.Context, r request) (*signatures.Manifest, sh
 func (g *Gate) shortenRevalidation(ctx context.Context, r request, last *store.Record) {
 	if r.tag() != "" {
 		if last.Age() >= g.TagTTL && !evidence.IsTag(r.reference) {
-			g.anticipate(ctx, r, last.Items[0].Digest)
+			g.prefetchVerdict(ctx, r, last.Items[0].Digest)
 		}
 		return
 	}
@@ -42,18 +42,18 @@ func (g *Gate) shortenRevalidation(ctx context.Context, r request, last *store.R
 	if indexes := g.indexesLinkedFrom(ctx, r); len(indexes) > 0 {
 		g.renewThroughIndex(ctx, last, indexes)
 	} else {
-		g.anticipate(ctx, r, last.Items[0].Digest)
+		g.prefetchVerdict(ctx, r, last.Items[0].Digest)
 	}
 }
 
-// anticipate checks the signatures of what a reference named, while the upstream is asked whether it still does.
-func (g *Gate) anticipate(ctx context.Context, r request, named digest.Digest) {
+// prefetchVerdict checks the signatures of what a reference named, while the upstream is asked whether it still does.
+func (g *Gate) prefetchVerdict(ctx context.Context, r request, named digest.Digest) {
 	if g.VerdictTTL == 0 { // the verdict would not be kept
 		return
 	}
 	g.early.Start(ctx, g.Cache.Login, r, func(ctx context.Context) (none struct{}, _ error) {
-		if m, stored := g.Source().Stored(ctx, r.repository, named); stored && !g.Formats.Resembles(m) {
-			g.Judge.Anticipate(ctx, g.Source(), signatures.Image{Repository: r.repository, Tag: r.tag(), Manifest: m})
+		if m, stored := g.Cache.StoredManifest(ctx, named, store.Local); stored && !g.Formats.Resembles(m) {
+			g.Judge.Prefetch(ctx, g.Source(), signatures.Image{Repository: r.repository, Tag: r.tag(), Manifest: m})
 		}
 		return none, nil
 	})

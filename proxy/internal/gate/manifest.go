@@ -20,7 +20,9 @@ import (
 // Answer is the reply to a request for a manifest. If the verdict serves, the other fields are set.
 type Answer struct {
 	judge.Verdict
-	Body []byte
+	// IsPrevious says that an earlier image of the tag stands in for one that is too new. The hint says which.
+	IsPrevious bool
+	Body       []byte
 	// Header values, made once so that a warm request allocates none.
 	ContentType, ContentLength, ContentDigest, ETag []string
 
@@ -49,11 +51,6 @@ func NewAnswer(verdict judge.Verdict, m *signatures.Manifest) *Answer {
 	}
 }
 
-func (a Answer) withoutWarning() *Answer {
-	a.Warning = ""
-	return &a
-}
-
 // Manifest parses the body again. Answers keep only bytes, which take a fraction of the memory.
 func (a *Answer) Manifest(ctx context.Context) (*signatures.Manifest, error) {
 	return ration.ParseManifest(context.WithoutCancel(ctx), a.Body, a.Digest.Algorithm())
@@ -74,12 +71,16 @@ func (g *Gate) Manifest(ctx context.Context, repository, reference string) (*Ans
 		return a, nil
 	}
 	r := request{repository: repository, reference: reference}
-	if closed := g.Judge.Closed(repository); closed != nil {
-		return &Answer{Verdict: r.verdict(closed)}, nil
+	denial, isFinal := g.Judge.DenialOfContent(repository)
+	if isFinal {
+		return &Answer{Verdict: r.verdict(denial)}, nil
 	}
 	work := func(ctx context.Context) (*Answer, error) { return g.answer(ctx, r) }
 	a, err := g.answering.Start(ctx, g.Cache.Login, g.attemptAt(r), work).Wait(ctx)
-	if err != nil && !errors.Is(err, signatures.ErrNotFound) {
+	switch {
+	case denial != nil && (err != nil || !a.Serves()):
+		return &Answer{Verdict: r.verdict(denial)}, nil
+	case err != nil && !errors.Is(err, signatures.ErrNotFound):
 		return &Answer{Verdict: r.unreadable(err)}, nil
 	}
 	return a, err
@@ -97,27 +98,23 @@ func (g *Gate) answer(ctx context.Context, r request) (*Answer, error) {
 	} else if err != nil {
 		return &Answer{Verdict: r.unreadable(err)}, nil
 	}
-	image := signatures.Image{Repository: r.repository, Tag: r.tag(), Manifest: m}
-	verdict := g.Judge.Decide(ctx, g.Source(), image)
-	g.Judge.NoteNamed(ctx, image, verdict)
-	if g.Judge.WantsPrevious(image, verdict) {
-		image, verdict = g.previous(ctx, image, verdict)
-	}
-	if !verdict.Serves() {
-		return &Answer{Verdict: verdict}, nil
+	result := g.Judge.Decide(ctx, g.Source(), signatures.Image{Repository: r.repository, Tag: r.tag(), Manifest: m})
+	if !result.Serves() {
+		return &Answer{Verdict: result.Verdict}, nil
 	}
 	// Linked before the answer is sent, so that a restart or another replica can follow up on it. Audit mode
 	// gets here after the deadline too.
-	g.Cache.Store.Link(context.WithoutCancel(ctx), g.Judge.Links(image, verdict)...)
-	g.dropDoubtfulGrants(image)
+	g.Cache.Store.Link(context.WithoutCancel(ctx), result.Links...)
+	g.dropDoubtfulGrants(result.Image)
 
-	a := NewAnswer(verdict, image.Manifest)
+	served := result.Image.Manifest
+	a := NewAnswer(result.Verdict, served)
 	a.Personal, a.lastPush = a.Personal || resolution.Personal, lastPush
-	if image.Tag != "" && verdict.Outcome != trust.Refused { // the client's next request, whatever the tag names by then
-		g.answers.Set(g.Cache.Login, byDigest(r.repository, image.Manifest.Digest), a.withoutWarning())
+	if r.tag() != "" && a.Outcome != trust.Refused { // the client's next request, whatever the tag names by then
+		g.answers.Set(g.Cache.Login, byDigest(r.repository, served.Digest), new(*a))
 	}
-	if a.Term = a.And(resolution); image.Tag != "" {
-		a.resolved = started
+	if a.Term = a.And(resolution); r.tag() != "" {
+		a.resolved, a.IsPrevious = started, served.Digest != m.Digest
 	}
 	g.answers.Set(g.Cache.Login, r, a)
 	return a, nil
@@ -179,7 +176,7 @@ func (g *Gate) Decide(ctx context.Context, repository, reference string) (*trust
 // BelievesOther reports whether a pull of the tag may be answered with something other than named, with no question
 // to the upstream.
 func (g *Gate) BelievesOther(ctx context.Context, repository, tag string, named digest.Digest) bool {
-	if a := g.Warm(repository, tag); a != nil && a.Warning == "" { // with one, it is a previous image
+	if a := g.Warm(repository, tag); a != nil && !a.IsPrevious {
 		return a.Digest != named
 	}
 	record := g.Cache.Store.Record(ctx, store.Key{Repository: repository, Kind: store.KindTag, Name: tag}, g.TagTTL)

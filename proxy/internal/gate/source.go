@@ -3,6 +3,7 @@ package gate
 import (
 	"context"
 	"iter"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
@@ -10,6 +11,7 @@ import (
 	"github.com/sealgate/sealgate/proxy/internal/cache"
 	"github.com/sealgate/sealgate/proxy/internal/judge"
 	"github.com/sealgate/sealgate/proxy/internal/login"
+	"github.com/sealgate/sealgate/proxy/internal/names"
 	"github.com/sealgate/sealgate/proxy/internal/ration"
 	"github.com/sealgate/sealgate/proxy/internal/sharing"
 	"github.com/sealgate/sealgate/proxy/internal/store"
@@ -25,14 +27,21 @@ func (s source) Login() *login.Login { return s.gate.Cache.Login }
 
 func (s source) Manifest(ctx context.Context, repository, reference string) (*signatures.Manifest, sharing.Term, error) {
 	g := s.gate
-	if a := g.Warm(repository, reference); a != nil {
+	if a := g.Warm(repository, reference); a != nil && !a.IsPrevious {
 		m, err := a.Manifest(ctx)
 		return m, sharing.Term{Until: a.Until, Personal: a.IsPersonal()}, err
 	}
-	ttl := g.VerdictTTL
-	if digest.Digest(reference).Validate() != nil {
-		ttl = g.TagTTL
+	if names.IsDigest(reference) {
+		return g.manifestWithin(ctx, g.VerdictTTL, repository, reference)
 	}
+	return g.manifestWithin(ctx, g.TagTTL, repository, reference)
+}
+
+func (s source) Previous(ctx context.Context, repository string, d digest.Digest) (*signatures.Manifest, sharing.Term, error) {
+	return s.gate.manifestWithin(ctx, s.gate.TagTTL, repository, d.String())
+}
+
+func (g *Gate) manifestWithin(ctx context.Context, ttl time.Duration, repository, reference string) (*signatures.Manifest, sharing.Term, error) {
 	view := g.Cache.View(cache.Normal, ttl)
 	m, err := view.Manifest(ctx, repository, reference)
 	return m, view.Term(), err
@@ -42,18 +51,17 @@ func (s source) Blob(ctx context.Context, repository string, blob ocispec.Descri
 	return s.gate.Cache.View(cache.Normal, s.gate.VerdictTTL).Blob(ctx, repository, blob)
 }
 
-func (s source) Stored(ctx context.Context, _ string, d digest.Digest) (*signatures.Manifest, bool) {
-	ctx = context.WithoutCancel(ctx) // a recall must not be missed for want of time
-	raw, found := s.gate.Cache.Store.FindManifest(ctx, d)
-	if !found {
-		return nil, false
+func (s source) FindRecalled(ctx context.Context, _ string, d digest.Digest) (*signatures.Manifest, error) {
+	ctx = context.WithoutCancel(ctx) // or audit mode, which goes on after the deadline, would find every recall unreadable
+	raw, err := s.gate.Cache.Store.FindRecalled(ctx, d)
+	if err != nil {
+		return nil, err
 	}
-	m, err := ration.ParseManifest(ctx, raw, d.Algorithm())
-	return m, err == nil
+	return ration.ParseManifest(ctx, raw, d.Algorithm())
 }
 
-func (s source) KeepRecalled(ctx context.Context, d digest.Digest, index *signatures.Manifest) {
-	s.gate.Cache.Store.KeepManifest(ctx, d, index.Raw)
+func (s source) KeepRecalled(ctx context.Context, d digest.Digest, m *signatures.Manifest) error {
+	return s.gate.Cache.Store.KeepRecalled(context.WithoutCancel(ctx), d, m.Raw)
 }
 
 func (s source) Readings() iter.Seq[judge.Reading] {

@@ -8,36 +8,30 @@ import (
 	"github.com/sealgate/sealgate/trust"
 )
 
-// applyAuditMode is the judge's exit, and the only place where something that is not admitted comes to be
+// withWarnings is the last step of a verdict, and the only place where something that is not admitted comes to be
 // served. What counts is the mode of the image's own rule, so an audited index carries no enforced child.
-func (s *search) applyAuditMode(ctx context.Context, image signatures.Image, verdict Verdict) Verdict {
-	own := s.rules.first(image)
+func (s *search) withWarnings(ctx context.Context, image signatures.Image, why cause, enforced Verdict) Verdict {
+	own := s.policy.rulingOn(image)
 	switch {
-	case verdict.recalled && verdict.Rule < own.Rule: // the recall of its index comes first
-		return verdict
-	case s.rules.isTrialRecall(own): // the first rule that matches decides, and this one serves what it names
-		return s.audited(Verdict{Decision: own})
-	case verdict.recalled:
-		return verdict
-	case verdict.Outcome == trust.Admitted:
-		// A recall on trial warns of all that it would reach, and takes nothing away.
-		if trial, applies := s.recallThroughIndex(ctx, image, s.recalls.onTrial); applies && trial.recalled {
-			warned := s.audited(trial)
-			warned.Until = signatures.Earliest(warned.Until, verdict.Until)
-			return warned
+	case own.trial != nil && (why != byRecall || own.trial.number < enforced.Rule): // the first rule that matches decides
+		return s.audited(own.trial.refusalOf(image), enforced)
+	case why == byRecall:
+	case enforced.Outcome == trust.Admitted:
+		if warning, applies := s.recallThroughIndex(ctx, image, s.policy.trials); applies && warning.Outcome == trust.Refused {
+			return s.audited(warning, enforced)
 		}
-		return verdict
-	case s.rules.audits(own.Rule), own.Rule == 0 && s.rules.audits(verdict.Rule):
-		return s.audited(verdict)
+	case own.Audit, own.number == 0 && s.policy.audits(enforced):
+		return s.audited(enforced, enforced)
 	}
-	return verdict
+	return enforced
 }
 
-func (s *search) audited(verdict Verdict) Verdict {
-	verdict = verdict.edited()
-	verdict.Audit, verdict.knownRecalls = true, s.knownRecalls
-	if verdict.Until.IsZero() { // or each request of a pull would wait for the same failure
-		verdict.Until = time.Now().Add(s.RefusalTTL)
+// audited serves with a warning, for as long as the enforced verdict holds.
+func (s *search) audited(warning, enforced Verdict) Verdict {
+	warning = warning.edited()
+	warning.Audit, warning.Term, warning.knownRecalls = true, enforced.Term, s.knownRecalls
+	if warning.Until.IsZero() { // or each request of a pull would wait for the same failure
+		warning.Until = time.Now().Add(s.RefusalTTL)
 	}
-	return verdict
+	return warning
 }

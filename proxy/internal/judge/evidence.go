@@ -22,9 +22,9 @@ var errTooManyPieces = fmt.Errorf("%w: the manifest is over the limit of %d sign
 // contentReader returns what a manifest's layers parse as. It fetches them at its first call.
 type contentReader func() (*evidence.Manifest, error)
 
-// asEvidence admits the signatures and attestations of an admitted image. Tag, subject and media types only
+// verdictsAsEvidence admits the signatures and attestations of an admitted image. Tag, subject and media types only
 // say where to look: all of the content must parse as evidence.
-func (s *search) asEvidence(ctx context.Context, image signatures.Image) iter.Seq[Verdict] {
+func (s *search) verdictsAsEvidence(ctx context.Context, image signatures.Image) iter.Seq[Verdict] {
 	return func(yield func(Verdict) bool) {
 		if !s.Formats.Resembles(image.Manifest) {
 			return
@@ -37,6 +37,7 @@ func (s *search) asEvidence(ctx context.Context, image signatures.Image) iter.Se
 		})
 		for _, d := range s.possibleSubjects(ctx, image, content) {
 			for verdict := range s.verdictsOnSubject(ctx, image, d, content) {
+				s.noteFollowed(verdict, store.Link{Repository: s.repository, From: image.Manifest.Digest, Relation: store.About, To: d.String()})
 				if !yield(through(verdict, image, evidenceAbout, d)) {
 					return
 				}
@@ -78,6 +79,7 @@ func (s *search) verdictsOnSubject(ctx context.Context, image signatures.Image, 
 			if !applies {
 				continue
 			}
+			s.noteFollowed(verdict, store.ImageLink(s.repository, d, repository))
 			if verdict, applies = s.fromOtherRepository(image, verdict); applies && !yield(verdict) {
 				return
 			}
@@ -97,9 +99,9 @@ func (s *search) verdictOnSubject(ctx context.Context, image signatures.Image, d
 	if signed.err != nil {
 		return stating(image, trust.Failed(signed.err)), true
 	}
-	verdict := s.verdictOn(ctx, signatures.Image{Repository: s.repository, Manifest: signed.Manifest})
+	verdict := s.verdictOn(ctx, candidate{Image: signatures.Image{Repository: s.repository, Manifest: signed.Manifest}})
 	verdict.Term = verdict.And(signed.term)
-	if verdict.Outcome != trust.Admitted && !s.rules.audits(verdict.Rule) {
+	if verdict.Outcome != trust.Admitted && !s.policy.audits(verdict) {
 		return verdict, true // nothing is downloaded for an image that is not served
 	}
 	read, err := content()

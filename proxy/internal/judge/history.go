@@ -3,11 +3,10 @@ package judge
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"time"
 
-	"github.com/opencontainers/go-digest"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/sealgate/sealgate/proxy/internal/store"
 	"github.com/sealgate/sealgate/signatures"
@@ -19,162 +18,195 @@ const optionalWait = 2 * time.Second
 
 var errNoHistory = errors.New("minAge and immutableTags need a history, which only the proxy keeps")
 
-// place is where an image has a history. Each image has both: one for any pull, and one for a pull by that tag.
-type place string
+// History is when each digest was seen, as a [store.History] keeps it.
+type History interface {
+	Read(ctx context.Context, of store.HistoryKey, reach store.Reach) ([]store.Sighting, error)
+	Add(ctx context.Context, of store.HistoryKey, sighting store.Sighting) error
+}
+
+// past is the entries of one tag or digest, and when they were read.
+type past struct {
+	entries []store.Sighting
+	readAt  time.Time
+}
+
+func weighPast(_ store.HistoryKey, p past) int { return 400 + 150*len(p.entries) }
+
+// underHistory is the one place where the history is read, weighed and written. It only ever takes an admission away.
+// It also returns when the image will be old enough, whatever its signatures.
+func (s *search) underHistory(ctx context.Context, c candidate, by basis, verdict Verdict) (Verdict, time.Time) {
+	f, use := s.factsOf(c, by, verdict)
+	switch use {
+	case unused:
+		return verdict, time.Time{}
+	case notedOnly:
+		ctx, cancel := context.WithTimeout(ctx, optionalWait)
+		defer cancel()
+		_, _ = s.consult(ctx, c, f, verdict) // the next pull tries again
+		return verdict, time.Time{}
+	}
+	found, err := s.consult(ctx, c, f, verdict)
+	if err != nil && signaturesHold(verdict) {
+		return s.overruled(c.Image, verdict, trust.Failed(err)), time.Time{}
+	} else if err != nil {
+		return verdict, time.Time{}
+	}
+	return s.heldTo(found, f, c.Image, verdict), found.oldEnoughAt
+}
+
+// use is what the history has to do with a verdict.
+type use int
 
 const (
-	inRepository place = "in the repository"
-	underTag     place = "under this tag"
+	unused use = iota
+	// notedOnly keeps the history of an image that is not held to it, such as a pinned one: that may yet be its tag's
+	// previous image, or the first under an immutable tag. So a pin is also the way round a history that fails.
+	notedOnly
+	applied
 )
 
-// historyCheck is an image that is held to its history in one place.
-type historyCheck struct {
-	signatures.Image
-	place place
-	// everySignature looks further than the first signature that holds. It is nil if that cannot be done.
-	everySignature func() *trust.Decision
-	isImport       bool // it takes an immutable tag even while it is too new
-
-	// underHistory fills these in.
-	rule      trust.Rule
-	digest    digest.Digest // by SHA-256, whichever the client asked with
-	firstSeen time.Time
+func (s *search) factsOf(c candidate, by basis, verdict Verdict) (facts, use) {
+	hasNone := by == asEvidence || by == underTag || by == throughIndex && !signaturesHold(verdict)
+	if !s.policy.keepsHistory || s.timeless || hasNone {
+		return facts{}, unused
+	}
+	r, how := s.policy.rulingOn(c.Image).rule, applied
+	if !r.asksForHistory() {
+		r, how = s.policy.rulingOn(signatures.Image{Repository: c.Repository}).rule, notedOnly
+	}
+	if !r.asksForHistory() {
+		return facts{}, unused
+	}
+	if by == recalled || by == throughIndex && c.naming == unnamed {
+		how = notedOnly
+	}
+	f := facts{rule: r.Rule, digest: Canonical(c.Manifest).Digest, tag: c.Tag, naming: c.naming, claim: c.claimBy(verdict)}
+	if how == notedOnly {
+		f.rule.MinAge = 0
+	} else if f.hasOwnAge = by == byOwnSignatures; signaturesHold(verdict) {
+		f.provenTime = verdict.ProvenTime()
+	}
+	return f, how
 }
 
-func (c historyCheck) key() store.HistoryKey {
-	if c.place == underTag {
-		return store.HistoryKey{Repository: c.Repository, Reference: c.Tag}
-	}
-	return store.HistoryKey{Repository: c.Repository, Reference: c.digest.String()}
-}
-
-// underHistory notes that an image has been seen, whatever its verdict, and applies minAge and immutableTags.
-// It only ever takes away.
-func (j *Judge) underHistory(ctx context.Context, c historyCheck, verdict Verdict) Verdict {
-	if !j.rules.anyAsks || j.timeless {
-		return verdict
-	}
-	c.rule, c.digest = j.rules.ruleOf(c.Image), Canonical(c.Manifest).Digest
-	if !asksForHistory(c.rule) {
-		j.notePinned(ctx, c, verdict)
-		return verdict
-	}
-	judged, err := j.applyHistory(ctx, c, verdict)
-	if err != nil && signaturesHold(verdict) {
-		return j.overruled(c, verdict, trust.Failed(err))
-	} else if err != nil {
-		return verdict
-	}
-	return judged
-}
-
-// notePinned keeps the history of an image that a pin has taken from a rule which asks for one: it may become its
-// tag's previous image, or be the first under an immutable tag. A pin is also the way round a history that fails.
-func (j *Judge) notePinned(ctx context.Context, c historyCheck, verdict Verdict) {
-	isDenied := c.rule.Deny != ""
-	if c.rule = j.rules.ruleOfRepository(c.Repository); isDenied || !asksForHistory(c.rule) {
-		return
-	}
-	ctx, cancel := context.WithTimeout(ctx, optionalWait)
-	defer cancel()
-	if _, err := j.note(ctx, c, store.Seen); err == nil {
-		_, _ = j.applyImmutableTags(ctx, c, verdict) // only for its claim
-	}
-}
-
-// NoteNamed records that a tag has gone back to an image that it named before, if it has. It is for what the
-// upstream says that the tag names, once that has been judged.
-func (j *Judge) NoteNamed(ctx context.Context, image signatures.Image, v Verdict) {
-	if !j.rules.anyAsks || image.Tag == "" || v.isEvidence || v.Outcome == trust.Undecided {
-		return
-	}
-	if !asksForHistory(j.rules.ruleOf(image)) && !asksForHistory(j.rules.ruleOfRepository(image.Repository)) {
-		return
-	}
-	ctx, cancel := context.WithTimeout(ctx, optionalWait)
-	defer cancel()
-	key, d := store.HistoryKey{Repository: image.Repository, Reference: image.Tag}, Canonical(image.Manifest).Digest
-	entries, _ := j.History.Read(ctx, key, store.Filter{}) // after a failure, the next pull tries again
-	if slices.IndexFunc(store.LastNamed(entries), func(s store.Sighting) bool { return s.Digest == d }) > 0 {
-		_ = j.History.Add(ctx, key, store.Sighting{Event: store.Returned, Digest: d, At: j.Now()})
-	}
-}
-
-// signaturesHold reports whether nothing but the history can stand in an image's way.
+// signaturesHold reports whether nothing but its age can stand in an image's way.
 func signaturesHold(v Verdict) bool { return v.Outcome == trust.Admitted || !v.NotBefore.IsZero() }
 
-func (j *Judge) applyHistory(ctx context.Context, c historyCheck, verdict Verdict) (_ Verdict, err error) {
-	if c.firstSeen, err = j.note(ctx, c, store.Seen); err != nil {
-		return verdict, err
+// consult costs one read, one write if anything is due, and one more read after a claim.
+func (s *search) consult(ctx context.Context, c candidate, f facts, verdict Verdict) (finding, error) {
+	if s.History == nil {
+		return finding{}, errNoHistory
 	}
-	if verdict, err = j.applyMinAge(ctx, c, verdict); err != nil {
-		return verdict, err
+	// Entries are only added, so those of a moment ago can withhold an image wrongly, and never admit one.
+	if earlier, isKnown := s.withRecentEntries(c, f); isKnown {
+		found := s.weighProven(ctx, c, earlier, verdict)
+		withholds := verdict.Outcome != trust.Admitted || !found.oldEnoughAt.IsZero() || found.holder.Digest != ""
+		if withholds && len(found.dueInRepository)+len(found.dueUnderTag) == 0 {
+			return found, nil
+		}
 	}
-	return j.applyImmutableTags(ctx, c, verdict)
-}
-
-// note returns when an event first happened to an image, which is now unless the history knows an earlier time.
-func (j *Judge) note(ctx context.Context, c historyCheck, event store.Event) (time.Time, error) {
-	if j.History == nil {
-		return time.Time{}, errNoHistory
-	}
-	known, err := j.History.Read(ctx, c.key(), store.Filter{Event: event, Digest: c.digest})
+	f, err := s.withEntries(ctx, c, f)
 	if err != nil {
-		return time.Time{}, err
+		return finding{}, err
 	}
-	now := j.Now().Round(0)
-	if len(known) > 0 && !known[0].At.After(now) {
-		return known[0].At, nil
+	found := s.weighProven(ctx, c, f, verdict)
+	if err := s.addEntries(ctx, c, f, found); err != nil || !slices.Contains(found.dueUnderTag, store.Admitted) {
+		return found, err
 	}
-	return now, j.History.Add(ctx, c.key(), store.Sighting{Event: event, Digest: c.digest, At: now})
+	// Another request or replica may have claimed the tag in the same moment.
+	delete(s.pasts, c.underTag())
+	if f, err = s.withEntries(ctx, c, f); err != nil {
+		return finding{}, err
+	}
+	return s.weighProven(ctx, c, f, verdict), nil
 }
 
-// overruled restates a verdict for a reason that the image's own rule gives.
-func (j *Judge) overruled(c historyCheck, verdict Verdict, reason trust.Reason) Verdict {
-	own := j.rules.first(c.Image)
-	verdict = verdict.edited()
-	verdict.Outcome, verdict.Reason, verdict.Rule, verdict.Pattern = reason.Outcome, reason, own.Rule, own.Pattern
-	verdict.Via, verdict.Hint, verdict.NotBefore, verdict.Until = "", "", time.Time{}, time.Time{}
-	if reason.Outcome == trust.Refused {
-		verdict.Until = time.Now().Add(j.RefusalTTL)
+// weighProven looks further than the first signature that holds, if the image would otherwise be too new.
+func (s *search) weighProven(ctx context.Context, c candidate, f facts, verdict Verdict) finding {
+	found := weigh(f)
+	if found.oldEnoughAt.IsZero() || !signaturesHold(verdict) || f.rule.Require == nil || c.isImport {
+		return found
 	}
-	return verdict
+	everySignature := s.ownVerdict(ctx, s.source, query{Image: c.Image, thorough: true})
+	f.provenTime = signatures.Earliest(f.provenTime, everySignature.ProvenTime())
+	return weigh(f)
 }
 
-// pinning returns the rule that admits an image at once. It is offered only where the signatures hold, so a
-// requirement that does not fit in a word can be left out, unless the entries of an index still need it.
-func (c historyCheck) pinning() string {
-	asks := "allowUnsigned: true"
-	switch signer, isOne := c.rule.Require.(trust.Signer); {
-	case isOne && c.rule.CheckChildren:
-		asks = fmt.Sprintf("require: %q, unsignedIndex: checkChildren", signer.Name)
-	case isOne && c.rule.PerPlatform:
-		asks = fmt.Sprintf("require: %q, unsignedIndex: perPlatform", signer.Name)
-	case isOne:
-		asks = fmt.Sprintf("require: %q", signer.Name)
-	case c.rule.PerPlatform && c.Manifest.IsIndex():
-		asks = "require: <as in that rule>, unsignedIndex: perPlatform"
-	}
-	return fmt.Sprintf(`{images: ["%s@%s"], %s}`, c.Repository, c.digest, asks)
+func (c candidate) inRepository(f facts) store.HistoryKey {
+	return store.HistoryKey{Repository: c.Repository, Reference: f.digest.String()}
 }
 
-func moment(at time.Time) string { return at.UTC().Format(time.RFC3339) }
+func (c candidate) underTag() store.HistoryKey {
+	return store.HistoryKey{Repository: c.Repository, Reference: c.Tag}
+}
 
-// Imported starts the clock of an image that an archive brings, on which d is the decision. One that is only too
-// new is imported, and waits; one whose tag has moved is not.
-func (j *Judge) Imported(ctx context.Context, image signatures.Image, d *trust.Decision) *trust.Decision {
-	verdict := j.underHistory(ctx, historyCheck{Image: image, place: inRepository}, Verdict{Decision: d})
-	if image.Tag != "" {
-		verdict = j.underHistory(ctx, historyCheck{Image: image, place: underTag, isImport: true}, verdict)
-		j.NoteNamed(ctx, image, verdict)
+func (s *search) withRecentEntries(c candidate, f facts) (_ facts, isKnown bool) {
+	inRepository, _ := s.recentPasts.Get(c.inRepository(f))
+	underTag, _ := s.recentPasts.Get(c.underTag())
+	f.now, f.inRepository, f.underTag = s.Now().Round(0), inRepository.entries, underTag.entries
+	isRecent := func(p past) bool { return time.Since(p.readAt) < s.RefusalTTL }
+	return f, isRecent(inRepository) && (c.naming == unnamed || isRecent(underTag))
+}
+
+// withEntries reads both of an image's histories at once, unless this search has done so.
+func (s *search) withEntries(ctx context.Context, c candidate, f facts) (facts, error) {
+	inRepository, hasRepository := s.pasts[c.inRepository(f)]
+	underTag, hasTag := s.pasts[c.underTag()]
+	var reads errgroup.Group
+	read := func(into *past, key store.HistoryKey, reach store.Reach) {
+		reads.Go(func() (err error) {
+			if reach == store.Shared {
+				into.readAt = time.Now()
+			}
+			into.entries, err = s.History.Read(ctx, key, reach)
+			return err
+		})
 	}
-	if !verdict.NotBefore.IsZero() {
-		waiting := *d
-		waiting.Hint = "Under minAge, it is served from " + moment(verdict.NotBefore)
-		return &waiting
+	switch {
+	case hasRepository:
+	case f.hasOwnAge:
+		read(&inRepository, c.inRepository(f), store.Shared)
+	default: // only to learn whether its clock runs; one more entry does no harm
+		read(&inRepository, c.inRepository(f), store.Local)
 	}
-	if verdict.Outcome != d.Outcome {
-		verdict.Audit = j.rules.audits(verdict.Rule)
+	if c.naming != unnamed && !hasTag {
+		read(&underTag, c.underTag(), store.Shared)
 	}
-	return verdict.Decision
+	if err := reads.Wait(); err != nil {
+		return f, err
+	}
+	s.keepPast(c.inRepository(f), inRepository)
+	s.keepPast(c.underTag(), underTag)
+	f.now, f.inRepository, f.underTag = s.Now().Round(0), inRepository.entries, underTag.entries
+	return f, nil
+}
+
+// keepPast passes over one that was not read in full.
+func (s *search) keepPast(key store.HistoryKey, p past) {
+	if !p.readAt.IsZero() {
+		s.pasts[key] = p
+		s.recentPasts.Set(key, p)
+	}
+}
+
+func (s *search) addEntries(ctx context.Context, c candidate, f facts, found finding) error {
+	due := map[store.HistoryKey][]store.Event{c.inRepository(f): found.dueInRepository, c.underTag(): found.dueUnderTag}
+	written := map[store.HistoryKey]past{}
+	var writes errgroup.Group
+	for key, events := range due {
+		p := s.pasts[key]
+		for _, event := range events {
+			entry := store.Sighting{Event: event, Digest: f.digest, At: f.now}
+			p.entries = append(slices.Clip(p.entries), entry)
+			writes.Go(func() error { return s.History.Add(ctx, key, entry) })
+		}
+		written[key] = p
+	}
+	if err := writes.Wait(); err != nil {
+		return err
+	}
+	for key, p := range written {
+		s.keepPast(key, p)
+	}
+	return nil
 }

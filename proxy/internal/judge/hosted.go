@@ -19,7 +19,7 @@ func (s *Standalone) DecideHosted(ctx context.Context, registry signatures.Sourc
 	source := rationed{registry}
 	verdict := s.Decide(ctx, source, image)
 	about, isFallback := referrersSubject(image)
-	if verdict.Serves() || verdict.recalled || !isFallback {
+	if verdict.Serves() || verdict.cause == byRecall || !isFallback {
 		return verdict.Decision
 	}
 	signed, err := source.Manifest(ctx, image.Repository, about.String())
@@ -30,7 +30,7 @@ func (s *Standalone) DecideHosted(ctx context.Context, registry signatures.Sourc
 	if onSubject.Outcome != trust.Admitted {
 		return verdict.Decision
 	}
-	return through(onSubject, image, "the referrers of", about).Decision
+	return through(onSubject.Verdict, image, "the referrers of", about).Decision
 }
 
 // referrersSubject returns the subject of an index under a fallback tag, if a client has to come back to the

@@ -5,6 +5,7 @@ package judge
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/opencontainers/go-digest"
@@ -12,6 +13,7 @@ import (
 	"github.com/sealgate/sealgate/proxy/internal/evidence"
 	"github.com/sealgate/sealgate/proxy/internal/flight"
 	"github.com/sealgate/sealgate/proxy/internal/login"
+	"github.com/sealgate/sealgate/proxy/internal/memo"
 	"github.com/sealgate/sealgate/proxy/internal/sharing"
 	"github.com/sealgate/sealgate/proxy/internal/store"
 	"github.com/sealgate/sealgate/signatures"
@@ -21,6 +23,7 @@ import (
 // The memory that remembered verdicts may take, in estimated bytes.
 const (
 	ownMemory       = 3 << 20
+	historyMemory   = 1 << 20
 	refusalMemory   = 2 << 20
 	admissionMemory = 3 << 20
 	absenceMemory   = 4 << 20
@@ -36,7 +39,7 @@ type Options struct {
 	// same source. It may be nil.
 	Runner *flight.Runner
 	// History is for the rules with minAge or immutableTags, which are undecided without one. Now is its clock.
-	History *store.History
+	History History
 	Now     func() time.Time
 	// LastPush changes whenever something is pushed through the proxy. It may be nil.
 	LastPush func() int64
@@ -45,29 +48,32 @@ type Options struct {
 // Judge is safe for concurrent use. It lives as long as one policy.
 type Judge struct {
 	Options
-	rules   *rules
+	policy  *policy
 	recalls *recalls
 	// timeless leaves minAge and immutableTags to another judge, which has the history.
 	timeless bool
 
-	own      *sharing.Memory[subject, Verdict] // admissions by an image's own signatures
+	own      *sharing.Memory[check, Verdict] // admissions by an image's own signatures
 	refused  *sharing.Memory[check, Verdict]
 	admitted *sharing.Memory[subject, Verdict] // in any way
 	checking *sharing.Calls[check, Verdict]
+	// recentPasts lets a refusal under minAge be believed for RefusalTTL.
+	recentPasts *memo.Map[store.HistoryKey, past]
 }
 
 // subject is an image under the tag that it was asked for by, if any.
 type subject struct {
 	repository, tag string
 	digest          digest.Digest
-	index           digest.Digest // the one that it is judged in, if its siblings may attest it
-	thorough        bool          // every signature is tried
+	isNamed         bool // the tag names it, and not something that it lists
 }
 
-// check is a look at an image's own signatures. A push ends what earlier ones refused: it may have brought a signature.
+// check is a look at an image's own signatures.
 type check struct {
 	subject
-	lastPush int64
+	index    digest.Digest // the one that it is judged in, if its siblings may attest it
+	thorough bool          // every signature is tried
+	lastPush int64         // a push ends what earlier checks refused: it may have brought a signature
 }
 
 func subjectOf(image signatures.Image) subject {
@@ -75,31 +81,39 @@ func subjectOf(image signatures.Image) subject {
 }
 
 // New returns a judge that remembers nothing yet.
-func New(options Options) *Judge { return newJudge(options, newRules(options.Policy)) }
+func New(options Options) *Judge { return newJudge(options, newPolicy(options.Policy)) }
 
-func newJudge(options Options, r *rules) *Judge {
-	j := &Judge{Options: options, rules: r}
-	j.own = sharing.NewMemory[subject](ownMemory, Verdict.hasTimeLeft)
+func newJudge(options Options, p *policy) *Judge {
+	j := &Judge{Options: options, policy: p, recentPasts: memo.NewWeighted(historyMemory, weighPast)}
+	j.own = sharing.NewMemory[check](ownMemory, Verdict.hasTimeLeft)
 	j.refused = sharing.NewMemory[check](refusalMemory, Verdict.hasTimeLeft)
 	j.admitted = sharing.NewMemory[subject](admissionMemory, j.Current)
-	j.recalls = newRecalls(r.written, options.VerdictTTL)
+	j.recalls = newRecalls(options.VerdictTTL)
 	if options.Runner != nil {
 		j.checking = sharing.NewCalls[check, Verdict](options.Runner, options.Timeout)
 	}
 	return j
 }
 
-// Decide gives the verdict on an image, within the timeout.
-func (j *Judge) Decide(ctx context.Context, source Source, image signatures.Image) Verdict {
+// Decide gives the verdict on what a tag or digest names, within the timeout.
+func (j *Judge) Decide(ctx context.Context, source Source, image signatures.Image) Result {
 	ctx, cancel := context.WithTimeoutCause(ctx, j.Timeout, j.timedOut())
 	defer cancel()
 	s := j.newSearch(source, image.Repository)
-	verdict := s.verdictAsNamed(ctx, image)
-	if verdict.Outcome == trust.Admitted && image.Tag != "" {
-		// Clients resolve a tag and then fetch by digest, and the tag may move in between.
-		j.admitted.Set(source.Login(), subject{repository: image.Repository, digest: image.Manifest.Digest}, verdict)
+	o := s.outcomeOf(ctx, candidateOf(image, namedNow))
+	result := s.conclude(ctx, image, o.cause, s.explain(image, o))
+	if o.cause == byAge && !result.Serves() && image.Tag != "" && j.policy.rulingOn(image).PreviousWhileTooNew {
+		return s.previous(ctx, result, o.oldEnoughAt)
 	}
-	return s.applyAuditMode(ctx, image, verdict)
+	return result
+}
+
+func (s *search) conclude(ctx context.Context, image signatures.Image, why cause, enforced Verdict) Result {
+	result := Result{Verdict: s.withWarnings(ctx, image, why, enforced), Image: image, enforced: enforced, cause: why}
+	if result.Serves() {
+		result.Links = slices.Concat(*s.followed, LinksTo(image, s.Formats), s.linksFromSigners(image, enforced))
+	}
+	return result
 }
 
 // Current reports whether a verdict may still be used.

@@ -20,23 +20,23 @@ type query struct {
 	thorough bool                 // every signature is tried, for the earliest proven time
 }
 
-// Anticipate checks the signatures of an image that is likely to be asked about next. It admits nothing.
-func (j *Judge) Anticipate(ctx context.Context, source Source, image signatures.Image) {
+// Prefetch checks the signatures of an image that is likely to be asked about next. It admits nothing.
+func (j *Judge) Prefetch(ctx context.Context, source Source, image signatures.Image) {
 	j.ownVerdict(ctx, source, query{Image: image})
 }
 
 // ownVerdict returns the verdict on an image's own signatures.
 func (j *Judge) ownVerdict(ctx context.Context, source Source, q query) Verdict {
-	who, key := source.Login(), check{subject: subjectOf(q.Image)}
-	key.thorough = q.thorough
+	who, lasting := source.Login(), check{subject: subjectOf(q.Image), thorough: q.thorough}
+	if q.index != nil {
+		lasting.index = q.index.Digest
+	}
+	key := lasting
 	if j.LastPush != nil {
 		key.lastPush = j.LastPush()
 	}
-	if q.index != nil {
-		key.index = q.index.Digest
-	}
 	work := func(ctx context.Context) (Verdict, error) {
-		if verdict, ok := j.own.Get(who, key.subject); ok {
+		if verdict, ok := j.own.Get(who, lasting); ok {
 			return verdict, nil
 		}
 		if verdict, ok := j.refused.Get(who, key); ok {
@@ -47,7 +47,7 @@ func (j *Judge) ownVerdict(ctx context.Context, source Source, q query) Verdict 
 		defer cancel()
 		verdict := j.checkUnderEachDigest(ctx, source, q)
 		if verdict.Outcome == trust.Admitted {
-			j.own.Set(who, key.subject, verdict)
+			j.own.Set(who, lasting, verdict)
 		} else {
 			j.refused.Set(who, key, verdict)
 		}
@@ -55,9 +55,7 @@ func (j *Judge) ownVerdict(ctx context.Context, source Source, q query) Verdict 
 	}
 	verdict, err := j.shared(ctx, who, key, work)
 	if err != nil {
-		d := j.rules.first(q.Image)
-		d.Outcome, d.Reason = trust.Undecided, trust.Failed(err)
-		return Verdict{Decision: d}
+		return Verdict{Decision: j.policy.rulingOn(q.Image).decision(q.Image, trust.Failed(err))}
 	}
 	return verdict
 }
@@ -97,9 +95,14 @@ func (j *Judge) checkSignatures(ctx context.Context, source Source, q query) Ver
 	var d *trust.Decision
 	var outage error
 	var admitted *Verdict
+	rules := j.policy.Policy
+	if q.thorough {
+		rules = j.policy.rulingOn(q.Image).alone
+	}
 	for reading := range source.Readings() {
 		started := time.Now()
-		d, outage = j.rules.decide(ctx, j.newIndexAware(reading, q), q), reading.Outage()
+		d, outage = rules.Decide(ctx, j.newIndexAware(reading, q), q.Image), reading.Outage()
+		d.Audit = false // that comes last
 		if d.Outcome == trust.Admitted {
 			limit := sharing.Term{Until: signatures.Earliest(started.Add(j.VerdictTTL), d.Expires)}
 			admitted = &Verdict{Decision: d, Term: reading.Term().And(limit)}

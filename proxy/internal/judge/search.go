@@ -3,8 +3,8 @@ package judge
 import (
 	"context"
 	"errors"
-	"fmt"
 	"iter"
+	"slices"
 
 	"github.com/opencontainers/go-digest"
 
@@ -24,11 +24,13 @@ type search struct {
 	repository   string
 	knownRecalls int64
 
-	verdicts   map[subject]Verdict
+	outcomes   map[subject]outcome
 	vouched    map[subject]*Verdict
 	opened     map[location]related
 	links      map[linkQuery][]store.Link
 	listings   map[*recall]listing
+	pasts      map[store.HistoryKey]past
+	followed   *[]store.Link // to an admission
 	overBudget bool
 }
 
@@ -51,8 +53,9 @@ type linkQuery struct {
 func (j *Judge) newSearch(source Source, repository string) *search {
 	return &search{
 		Judge: j, source: source, repository: repository, knownRecalls: j.recalls.discoveries.Load(),
-		verdicts: map[subject]Verdict{}, vouched: map[subject]*Verdict{}, opened: map[location]related{},
-		links: map[linkQuery][]store.Link{}, listings: map[*recall]listing{},
+		outcomes: map[subject]outcome{}, vouched: map[subject]*Verdict{}, opened: map[location]related{},
+		links: map[linkQuery][]store.Link{}, listings: map[*recall]listing{}, pasts: map[store.HistoryKey]past{},
+		followed: new([]store.Link),
 	}
 }
 
@@ -63,75 +66,58 @@ func (s *search) in(repository string) *search {
 	return &other
 }
 
-// verdictOn judges an image as if every rule were enforced.
-func (s *search) verdictOn(ctx context.Context, image signatures.Image) Verdict {
-	key := subjectOf(image)
-	if verdict, visited := s.verdicts[key]; visited {
-		return verdict
-	}
-	// A forged link can lead back here before there is a verdict.
-	s.verdicts[key] = stating(image, trust.Explain(trust.Refused, "it rests on itself"))
-	verdict := s.firstVerdictOn(ctx, image)
-	s.verdicts[key] = verdict
-	return verdict
+// candidate is an image that a search judges.
+type candidate struct {
+	signatures.Image
+	naming   naming
+	isImport bool
 }
 
-func (s *search) firstVerdictOn(ctx context.Context, image signatures.Image) Verdict {
-	if verdict, applies := s.recallOf(ctx, image); applies {
-		return verdict
+// candidateOf returns the candidate that its tag, if it has one, is known to name.
+func candidateOf(image signatures.Image, named naming) candidate {
+	if image.Tag == "" {
+		named = unnamed
 	}
-	if verdict, ok := s.admitted.Get(s.source.Login(), subjectOf(image)); ok {
-		return verdict
-	}
-	var shortfalls []Verdict
-	for _, way := range s.waysFor(image) {
-		for verdict := range way(ctx, image) {
-			if verdict.Outcome == trust.Admitted {
-				verdict.knownRecalls, verdict.Personal = s.knownRecalls, verdict.Personal || s.restsOnPersonalListing()
-				s.admitted.Set(s.source.Login(), subjectOf(image), verdict)
-				return verdict
-			}
-			shortfalls = append(shortfalls, verdict)
-		}
-	}
-	return s.explain(image, shortfalls)
+	return candidate{Image: image, naming: named}
 }
 
-// explain chooses the verdict on an image that no way admits. One of the shortfalls is always its own.
-func (s *search) explain(image signatures.Image, shortfalls []Verdict) Verdict {
-	var own Verdict
-	var others []Verdict
-	for _, verdict := range shortfalls {
-		if verdict.Via == "" && verdict.Tag == image.Tag {
-			own = verdict
-		} else {
-			others = append(others, verdict)
-		}
-	}
-	for _, other := range others {
-		if own.Rule == 0 && s.rules.audits(other.Rule) { // an image that no rule names has its index's mode
-			return other
-		}
-	}
-	if own.Outcome == trust.Undecided {
-		return own
-	}
-	for _, other := range others {
-		if other.Outcome == trust.Undecided {
-			return other
-		}
-	}
-	own = own.edited()
+func (c candidate) subject() subject {
+	key := subjectOf(c.Image)
+	key.isNamed = c.naming != unnamed
+	return key
+}
+
+// claimBy says when a verdict gives the candidate its immutable tag. An import takes that even while it is too new, but
+// only once it is stored.
+func (c candidate) claimBy(verdict Verdict) claim {
 	switch {
-	case own.Hint != "":
-	case s.overBudget:
-		own.Hint = fmt.Sprintf("The search for an index that admits it stopped at the limit of %d manifests; pull that index again", MaxRelated)
-	case len(others) > 0:
-		own.Hint = "It is not admitted through " + others[0].Via.String() + " either: " + others[0].Summary()
-	case image.Tag == "" && !image.Manifest.IsIndex():
-		own.Hint = "If this is one platform of a signed multi-platform image, pull its index through Sealgate first, by tag or by the index's digest"
+	case verdict.Outcome != trust.Admitted, c.isImport && c.naming != namedNow:
+		return never
+	case c.isImport:
+		return atOnce
 	}
-	return own
+	return onceOldEnough
+}
+
+// verdictOn judges an image as if every rule were enforced.
+func (s *search) verdictOn(ctx context.Context, c candidate) Verdict {
+	return s.explain(c.Image, s.outcomeOf(ctx, c))
+}
+
+func (s *search) outcomeOf(ctx context.Context, c candidate) outcome {
+	if _, visited := s.outcomes[c.subject()]; !visited {
+		// A forged link can lead back here before there is a verdict.
+		s.outcomes[c.subject()] = outcome{own: stating(c.Image, trust.Explain(trust.Refused, "it rests on itself"))}
+		s.outcomes[c.subject()] = s.tryWays(ctx, c)
+	}
+	return s.outcomes[c.subject()]
+}
+
+// noteFollowed has a link that admits count as used.
+func (s *search) noteFollowed(verdict Verdict, link store.Link) {
+	if verdict.Outcome == trust.Admitted && !slices.Contains(*s.followed, link) {
+		*s.followed = append(*s.followed, link)
+	}
 }
 
 // open reads a related manifest, at the cost of one from the budget. It returns false if the reference leads
@@ -147,7 +133,12 @@ func (s *search) open(ctx context.Context, reference string) (related, bool) {
 		r.Manifest, r.term, r.err = s.source.Manifest(ctx, s.repository, reference)
 		s.opened[at] = r
 	}
-	return r, !errors.Is(r.err, signatures.ErrNotFound) && !errors.Is(r.err, signatures.ErrUnusable)
+	return r, !isDefinite(r.err)
+}
+
+// isDefinite reports whether an error says that there is no usable manifest, as opposed to an outage.
+func isDefinite(err error) bool {
+	return errors.Is(err, signatures.ErrNotFound) || errors.Is(err, signatures.ErrUnusable)
 }
 
 // linked yields the targets of a manifest's links of one relation, once for each reach. The bucket is asked

@@ -10,7 +10,6 @@ import (
 
 	"github.com/sealgate/sealgate/proxy/internal/evidence"
 	"github.com/sealgate/sealgate/signatures"
-	"github.com/sealgate/sealgate/trust"
 )
 
 // indexAware is a reading as a policy sees it. BuildKit puts an image's attestations beside it in the index,
@@ -87,13 +86,4 @@ func (s *indexAware) EvidenceSubjects(ctx context.Context, image signatures.Imag
 		return nil, nil
 	}
 	return read.Subjects(), nil
-}
-
-// LooksAtEntries reports whether a decision's rule can admit an index by what it lists.
-func (j *Judge) LooksAtEntries(d *trust.Decision) bool {
-	if d.Rule == 0 {
-		return false
-	}
-	rule := j.rules.written[d.Rule-1]
-	return rule.CheckChildren || rule.PerPlatform
 }

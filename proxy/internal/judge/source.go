@@ -22,6 +22,8 @@ type Source interface {
 	Login() *login.Login
 	// Manifest returns the manifest with a tag or digest, and the term of that answer, even if it is an error.
 	Manifest(ctx context.Context, repository, reference string) (*signatures.Manifest, sharing.Term, error)
+	// Previous is Manifest for an image that is to stand for a tag, and so is believed only as long as a tag is.
+	Previous(ctx context.Context, repository string, d digest.Digest) (*signatures.Manifest, sharing.Term, error)
 	// Readings yields readings of the evidence, each more thorough than the last.
 	Readings() iter.Seq[Reading]
 	// Links returns hints at what a manifest is related to, the most recent first.
@@ -30,10 +32,11 @@ type Source interface {
 
 // Nearby is the manifests that can be had with no question to an upstream. Recalled indexes are looked for there.
 type Nearby interface {
-	// Stored returns a manifest that is at hand, from whichever repository.
-	Stored(ctx context.Context, repository string, d digest.Digest) (*signatures.Manifest, bool)
-	// KeepRecalled makes a recalled index stay at hand under d, even if its image is evicted or removed.
-	KeepRecalled(ctx context.Context, d digest.Digest, index *signatures.Manifest)
+	// FindRecalled returns a manifest that is at hand, from whichever repository, or [signatures.ErrNotFound]. Any other
+	// error means that it may be there.
+	FindRecalled(ctx context.Context, repository string, d digest.Digest) (*signatures.Manifest, error)
+	// KeepRecalled makes a recalled manifest stay at hand under d, even if its image is evicted or removed.
+	KeepRecalled(ctx context.Context, d digest.Digest, m *signatures.Manifest) error
 }
 
 // Reading is the evidence as one attempt to verify sees it.

@@ -33,7 +33,7 @@ func NewStandalone(options Options) *Standalone { return newStandalone(New(optio
 // other. It looks for recalled indexes in nearby, and applies no minAge or immutableTags.
 func (j *Judge) ForOneImage(nearby Nearby) *Standalone {
 	options := Options{Policy: j.Policy, Formats: j.Formats, Timeout: j.Timeout, VerdictTTL: time.Minute, RefusalTTL: time.Minute}
-	alone := newJudge(options, j.rules)
+	alone := newJudge(options, j.policy)
 	alone.timeless = true
 	return newStandalone(alone, nearby)
 }
@@ -47,12 +47,10 @@ func newStandalone(j *Judge, nearby Nearby) *Standalone {
 }
 
 // Decide gives the verdict on an image.
-func (s *Standalone) Decide(ctx context.Context, source signatures.Source, image signatures.Image) Verdict {
-	verdict := s.judge.Decide(ctx, plainSource{Source: source, owner: s}, image)
-	if verdict.Serves() {
-		s.remember(image, verdict)
-	}
-	return verdict
+func (s *Standalone) Decide(ctx context.Context, source signatures.Source, image signatures.Image) Result {
+	result := s.judge.Decide(ctx, plainSource{Source: source, owner: s}, image)
+	s.remember(result)
+	return result
 }
 
 // Recalled reports whether an enforced rule recalls the image, or an index that lists it.
@@ -60,10 +58,11 @@ func (s *Standalone) Recalled(ctx context.Context, source signatures.Source, ima
 	return s.judge.Recalled(ctx, plainSource{Source: source, owner: s}, image)
 }
 
-func (s *Standalone) remember(image signatures.Image, verdict Verdict) {
+func (s *Standalone) remember(result Result) {
 	const kept = 8 // for each manifest
-	for _, link := range s.judge.Links(image, verdict) {
-		isFromBlob := link.Relation == store.ListedBy && !image.Manifest.IsIndex()
+	m := result.Image.Manifest
+	for _, link := range result.Links {
+		isFromBlob := link.Relation == store.ListedBy && link.To == m.Digest.String() && !m.IsIndex()
 		if isFromBlob || link.Relation == store.Index { // only the gate follows these
 			continue
 		}
@@ -88,25 +87,30 @@ func (p plainSource) Manifest(ctx context.Context, repository, reference string)
 	return m, sharing.Term{}, err
 }
 
-func (p plainSource) Stored(ctx context.Context, repository string, d digest.Digest) (*signatures.Manifest, bool) {
+func (p plainSource) Previous(ctx context.Context, repository string, d digest.Digest) (*signatures.Manifest, sharing.Term, error) {
+	return p.Manifest(ctx, repository, d.String())
+}
+
+func (p plainSource) FindRecalled(ctx context.Context, repository string, d digest.Digest) (*signatures.Manifest, error) {
 	if p.owner.nearby != nil {
-		return p.owner.nearby.Stored(ctx, repository, d)
+		return p.owner.nearby.FindRecalled(ctx, repository, d)
 	}
 	key := subject{repository: repository, digest: d}
 	if asked, ok := p.owner.lacking.Get(key); ok && time.Since(asked) < p.owner.judge.VerdictTTL {
-		return nil, false
+		return nil, signatures.ErrNotFound
 	}
 	m, err := p.Source.Manifest(ctx, repository, d.String())
 	if errors.Is(err, signatures.ErrNotFound) {
 		p.owner.lacking.Set(key, time.Now())
 	}
-	return m, err == nil
+	return m, err
 }
 
-func (p plainSource) KeepRecalled(ctx context.Context, d digest.Digest, index *signatures.Manifest) {
-	if p.owner.nearby != nil {
-		p.owner.nearby.KeepRecalled(ctx, d, index)
+func (p plainSource) KeepRecalled(ctx context.Context, d digest.Digest, m *signatures.Manifest) error {
+	if p.owner.nearby == nil {
+		return nil
 	}
+	return p.owner.nearby.KeepRecalled(ctx, d, m)
 }
 
 func (p plainSource) Readings() iter.Seq[Reading] {

@@ -16,14 +16,8 @@ import (
 type Verdict struct {
 	*trust.Decision
 	sharing.Term
-	// Warning is for the client of an image that is admitted in place of another.
-	Warning string
-	// oldEnoughAt is when an image that is too new no longer is, whatever its signatures. It is zero for any other.
-	oldEnoughAt time.Time
 
-	isEvidence   bool
 	depth        int   // how many manifests lie between this one and the one whose signatures count
-	recalled     bool  // the decision is a recall's, which no way of admission overrides
 	knownRecalls int64 // how many recalled indexes had been discovered when it was made
 }
 
@@ -77,7 +71,6 @@ func through(v Verdict, image signatures.Image, relation string, via digest.Dige
 	v.Tag, v.Digest, v.Via, v.Hint = image.Tag, image.Manifest.Digest, via, ""
 	v.Reason = trust.Reason{Outcome: v.Outcome, Requirement: relation + " " + via.String(), Reasons: []trust.Reason{v.Reason}}
 	v.depth++
-	v.isEvidence = relation == evidenceAbout
 	return v
 }
 

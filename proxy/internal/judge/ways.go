@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"iter"
+	"math"
 	"slices"
 
 	"github.com/opencontainers/go-digest"
@@ -14,49 +15,99 @@ import (
 	"github.com/sealgate/sealgate/trust"
 )
 
+// basis is what a verdict rests on.
+type basis int
+
+const (
+	asEvidence basis = iota
+	throughIndex
+	byOwnSignatures
+	underTag
+	recalled
+)
+
 // way is one way in which a manifest can be admitted. It yields a verdict for each lead that it has, and none
 // if it does not apply. The first admission ends the search.
-type way func(ctx context.Context, image signatures.Image) iter.Seq[Verdict]
+type way struct {
+	basis    basis
+	verdicts iter.Seq[Verdict]
+}
+
+// likeliestIndexes is how many are tried before a digest's own signatures. Any number may have listed it.
+const likeliestIndexes = 2
 
 // waysFor returns the ways in the order that most often spares a question to the upstream: a tag usually
 // names something signed, and a digest the child of an index.
-func (s *search) waysFor(image signatures.Image) []way {
+func (s *search) waysFor(ctx context.Context, image signatures.Image) []way {
+	evidence := way{asEvidence, s.verdictsAsEvidence(ctx, image)}
+	own := way{byOwnSignatures, func(yield func(Verdict) bool) { yield(s.ownVerdict(ctx, s.source, query{Image: image})) }}
+	tried := map[digest.Digest]bool{}
+	indexes := func(most int) way { return way{throughIndex, s.verdictsThroughIndexes(ctx, image, tried, most)} }
 	if image.Tag != "" { // one tag's verdict never admits another tag
-		return []way{s.asEvidence, s.byOwnSignatures, s.throughIndex}
+		return []way{evidence, own, indexes(math.MaxInt)}
 	}
-	return []way{s.asEvidence, s.throughIndex, s.byOwnSignatures, s.underTag}
+	return []way{evidence, indexes(likeliestIndexes), own, indexes(math.MaxInt), {underTag, s.verdictsUnderTags(ctx, image)}}
 }
 
-// byOwnSignatures admits an image that meets its rule.
-func (s *search) byOwnSignatures(ctx context.Context, image signatures.Image) iter.Seq[Verdict] {
-	return func(yield func(Verdict) bool) {
-		verdict := s.ownVerdict(ctx, s.source, query{Image: image})
-		yield(s.underHistory(ctx, s.historyCheckOf(ctx, image, inRepository), verdict))
+func (s *search) tryWays(ctx context.Context, c candidate) (o outcome) {
+	if verdict, applies := s.recallOf(ctx, c.Image); applies {
+		verdict, _ = s.underHistory(ctx, c, recalled, verdict)
+		return outcome{cause: byRecall, own: verdict}
 	}
-}
-
-// verdictAsNamed is verdictOn for an image that its tag, if it has one, is known to name.
-func (s *search) verdictAsNamed(ctx context.Context, image signatures.Image) Verdict {
-	verdict := s.verdictOn(ctx, image)
-	if image.Tag == "" || verdict.isEvidence {
-		return verdict
+	if verdict, ok := s.admitted.Get(s.source.Login(), c.subject()); ok {
+		return outcome{own: verdict}
 	}
-	return s.underHistory(ctx, s.historyCheckOf(ctx, image, underTag), verdict)
+	for _, w := range s.waysFor(ctx, c.Image) {
+		for verdict := range w.verdicts {
+			verdict, oldEnoughAt := s.underHistory(ctx, c, w.basis, verdict)
+			switch {
+			case verdict.Outcome == trust.Admitted:
+				return outcome{own: s.remember(c, w.basis, verdict)}
+			case w.basis == byOwnSignatures:
+				o.own, o.oldEnoughAt = verdict, oldEnoughAt
+			default:
+				o.related = append(o.related, verdict)
+			}
+		}
+	}
+	for _, verdict := range o.related { // it may wait for its index
+		o.oldEnoughAt = signatures.Earliest(o.oldEnoughAt, verdict.NotBefore)
+	}
+	if !o.oldEnoughAt.IsZero() && o.own.MovedFrom == "" {
+		o.cause = byAge
+	}
+	return o
 }
 
-func (s *search) historyCheckOf(ctx context.Context, image signatures.Image, where place) historyCheck {
-	return historyCheck{Image: image, place: where, everySignature: func() *trust.Decision {
-		return s.ownVerdict(ctx, s.source, query{Image: image, thorough: true}).Decision
-	}}
+func (s *search) remember(c candidate, by basis, admission Verdict) Verdict {
+	who := s.source.Login()
+	admission.knownRecalls, admission.Personal = s.knownRecalls, admission.Personal || s.restsOnPersonalListing()
+	// A tag's history is read each time that the tag is resolved, or its return to an earlier image would go unnoted.
+	if _, history := s.factsOf(c, by, admission); c.naming == unnamed || history == unused {
+		s.admitted.Set(who, c.subject(), admission)
+	}
+	if c.naming != unnamed { // clients resolve a tag and then fetch by digest, and the tag may move in between
+		s.admitted.Set(who, subject{repository: c.Repository, digest: c.Manifest.Digest}, admission)
+	}
+	return admission
 }
 
-// throughIndex admits an image that an admitted index lists. If the index passed per platform, the image must
-// meet its own rule there.
-func (s *search) throughIndex(ctx context.Context, image signatures.Image) iter.Seq[Verdict] {
+// verdictsThroughIndexes admits an image that an admitted index lists, until the most have been tried. If the index
+// passed per platform, the image must meet its own rule there.
+func (s *search) verdictsThroughIndexes(ctx context.Context, image signatures.Image, tried map[digest.Digest]bool, most int) iter.Seq[Verdict] {
 	return func(yield func(Verdict) bool) {
 		for d := range s.linkedManifests(ctx, image.Manifest.Digest, store.ListedBy) {
-			verdict, applies := s.verdictAsEntryOf(ctx, d, image)
-			if applies && !yield(through(verdict, image, listedBy, d)) {
+			if tried[d] {
+				continue
+			}
+			tried[d] = true
+			if verdict, applies := s.verdictAsEntryOf(ctx, d, image); applies {
+				s.noteFollowed(verdict, store.Link{Repository: s.repository, From: image.Manifest.Digest, Relation: store.ListedBy, To: d.String()})
+				if !yield(through(verdict, image, listedBy, d)) {
+					return
+				}
+			}
+			if len(tried) >= most {
 				return
 			}
 		}
@@ -79,7 +130,7 @@ func (s *search) verdictAsEntryOf(ctx context.Context, d digest.Digest, image si
 	}
 	// A signature may be for one tag, so the index must pass under the image's.
 	listing := signatures.Image{Repository: s.repository, Tag: image.Tag, Manifest: index.Manifest}
-	verdict := s.verdictOn(ctx, listing)
+	verdict := s.verdictOn(ctx, candidate{Image: listing})
 	term := verdict.And(index.term)
 	if verdict.Outcome == trust.Admitted && !verdict.AdmitsEntries() {
 		if above := s.vouchedFor(ctx, listing); above != nil {
@@ -100,7 +151,7 @@ func (s *search) vouchedFor(ctx context.Context, index signatures.Image) *Verdic
 		return s.vouched[key]
 	}
 	s.vouched[key] = nil
-	for verdict := range s.throughIndex(ctx, index) {
+	for verdict := range s.verdictsThroughIndexes(ctx, index, map[digest.Digest]bool{}, math.MaxInt) {
 		if verdict.AdmitsEntries() {
 			s.vouched[key] = &verdict
 			break
@@ -119,8 +170,8 @@ func sizesIn(index, child *signatures.Manifest) (sizes []int64) {
 	return sizes
 }
 
-// underTag admits a digest that is admitted under a tag which names it.
-func (s *search) underTag(ctx context.Context, image signatures.Image) iter.Seq[Verdict] {
+// verdictsUnderTags admits a digest that is admitted under a tag which names it.
+func (s *search) verdictsUnderTags(ctx context.Context, image signatures.Image) iter.Seq[Verdict] {
 	return func(yield func(Verdict) bool) {
 		for tags := range s.linked(ctx, image.Manifest.Digest, store.Tagged) {
 			for _, tag := range tags {
@@ -147,7 +198,8 @@ func (s *search) verdictUnder(ctx context.Context, tag string, image signatures.
 	case named.Digest != image.Manifest.Digest:
 		return Verdict{}, false
 	}
-	verdict := s.verdictAsNamed(ctx, image)
+	verdict := s.verdictOn(ctx, candidateOf(image, namedOnce))
+	s.noteFollowed(verdict, store.Link{Repository: s.repository, From: image.Manifest.Digest, Relation: store.Tagged, To: tag})
 	verdict.Personal = verdict.Personal || named.term.Personal
 	return verdict, true
 }

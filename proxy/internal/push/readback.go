@@ -181,7 +181,7 @@ func (p *Publisher) permitEvidence(ctx context.Context, m *signatures.Manifest) 
 // EvidenceBlob describes a blob of evidence whose manifest the login has read back, and still may.
 func (p *Publisher) EvidenceBlob(ctx context.Context, d digest.Digest) (ocispec.Descriptor, error) {
 	given, found := p.permitFor(evidenceBlob, d)
-	if !found || p.Gate.RecallOfBlob(p.Repository, d) != nil {
+	if !found || p.Gate.Judge.RecallOfBlob(p.Repository, d) != nil {
 		return ocispec.Descriptor{}, ErrNotPushed
 	}
 	m, err := p.unlessRecalled(ctx, p.Repository, given.evidence.String())

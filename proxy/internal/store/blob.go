@@ -175,28 +175,33 @@ func (s *Store) OpenShared(ctx context.Context, d digest.Digest) (io.ReadCloser,
 func (s *Store) DeleteShared(ctx context.Context, d digest.Digest) {
 	if s.bucket != nil {
 		s.log.Warn("a blob in the bucket is damaged", "digest", d)
-		_ = s.bucket.remove(ctx, contentName(d))
+		_ = s.removeShared(ctx, contentName(d))
 	}
 }
 
 // Share uploads a committed blob to the bucket. It waits for about one call, so that the next pull finds a
 // small blob there, and then leaves the upload to the background.
-func (s *Store) Share(ctx context.Context, d digest.Digest) {
+func (s *Store) Share(blob ocispec.Descriptor) {
 	if s.bucket == nil {
 		return
 	}
-	file, err := s.OpenBlob(ctx, d)
-	if err != nil {
+	name := contentName(blob.Digest)
+	send := func(ctx context.Context) error {
+		file, err := s.OpenBlob(ctx, blob.Digest)
+		if err != nil { // it was evicted while it waited
+			return err
+		}
+		defer file.Close()
+		return s.bucket.put(ctx, name, file, file.Size)
+	}
+	lane, room := s.queue.layers, int64(1)
+	if blob.Size <= smallLayer {
+		lane, room = s.queue.small, leastWrite
+	}
+	done, err := s.queue.later(lane, name, room, send)
+	if s.notShared(err); err != nil {
 		return
 	}
-	done := make(chan struct{})
-	s.bucket.uploads.Add(1)
-	s.runner.Go(func(ctx context.Context) {
-		defer s.bucket.uploads.Add(-1)
-		defer close(done)
-		defer file.Close()
-		_ = s.bucket.put(ctx, contentName(d), file, file.Size)
-	})
 	select {
 	case <-done:
 	case <-time.After(250 * time.Millisecond):

@@ -8,20 +8,15 @@ import (
 	"io/fs"
 	"log/slog"
 	"path"
+	"slices"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/sealgate/sealgate/proxy/internal/memo"
 )
 
-const (
-	bucketPatience = 1500 * time.Millisecond // for an answer to begin
-	bucketRest     = 5 * time.Second         // after a failure, before it is tried again
-)
-
-var errBucketResting = errors.New("the bucket failed a moment ago")
+// bucketPatience is how long an answer may take to begin.
+const bucketPatience = 1500 * time.Millisecond
 
 // BucketOptions name an S3-compatible bucket. Credentials come from the usual AWS chain.
 type BucketOptions struct {
@@ -31,17 +26,10 @@ type BucketOptions struct {
 // bucket is the tier that replicas share. When it fails it is passed over for a while, so that pulls go
 // on from the local folder and the upstream.
 type bucket struct {
+	*breaker
 	objects  *s3Objects
-	log      *slog.Logger
 	linked   *memo.Map[string, time.Time] // when this process last wrote a link
-	large    chan struct{}                // bounds the large uploads in progress
-	uploads  atomic.Int32
-	backlog  backlog
 	patience time.Duration
-
-	mu       sync.Mutex
-	failure  error
-	failedAt time.Time
 }
 
 func openBucket(options BucketOptions, log *slog.Logger) (*bucket, error) {
@@ -49,46 +37,14 @@ func openBucket(options BucketOptions, log *slog.Logger) (*bucket, error) {
 	if err != nil {
 		return nil, fmt.Errorf("bucket %s: %w", options.Bucket, err)
 	}
-	return &bucket{
-		objects: objects, log: log, patience: bucketPatience, large: make(chan struct{}, 2),
-		backlog: backlog{room: make(chan struct{}, mostBehind), last: map[string]chan struct{}{}},
-		linked:  memo.New[string, time.Time](20_000),
-	}, nil
+	return &bucket{breaker: &breaker{log: log}, objects: objects, patience: bucketPatience, linked: memo.New[string, time.Time](20_000)}, nil
 }
 
-func (b *bucket) lastError() error {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.failure
-}
-
-// try runs one operation within a time limit, unless the bucket is resting.
-func (b *bucket) try(ctx context.Context, limit time.Duration, operation func(context.Context) error) error {
-	b.mu.Lock()
-	resting := b.failure != nil && time.Since(b.failedAt) < bucketRest
-	b.mu.Unlock()
-	if resting {
-		return errBucketResting
-	}
-	limited, cancel := context.WithTimeout(ctx, limit)
-	defer cancel()
-	err := operation(limited)
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	switch {
-	case ctx.Err() != nil:
-	case err == nil || errors.Is(err, fs.ErrNotExist):
-		if b.failure != nil {
-			b.log.Info("the bucket answers again")
-		}
-		b.failure = nil
-	default:
-		if b.failure == nil {
-			b.log.Warn("the bucket fails; serving from the local folder and the upstreams", "error", err)
-		}
-		b.failure, b.failedAt = err, time.Now()
-	}
-	return err
+// beside returns another area under the same prefix, behind the same breaker.
+func (b *bucket) beside(area string) *bucket {
+	other := *b
+	other.objects = b.objects.beside(area)
+	return &other
 }
 
 func (b *bucket) open(ctx context.Context, name string) (io.ReadCloser, error) {
@@ -123,14 +79,6 @@ func (w *watchedBody) Close() error {
 }
 
 func (b *bucket) put(ctx context.Context, name string, content io.ReaderAt, size int64) error {
-	if size > 256<<10 {
-		select {
-		case b.large <- struct{}{}:
-			defer func() { <-b.large }()
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
 	const slowest = 256 << 10 // bytes a second
 	return b.try(ctx, b.patience+time.Duration(size/slowest)*time.Second, func(ctx context.Context) error {
 		return b.objects.put(ctx, name, io.NewSectionReader(content, 0, size))
@@ -158,6 +106,9 @@ func (b *bucket) hasLink(set, member string) bool {
 
 func (b *bucket) link(ctx context.Context, set, member string) error {
 	name := sharedLinkName(set, member)
+	if b.hasLink(set, member) { // another request has just written it
+		return nil
+	}
 	err := writeAll(ctx, b, name, nil)
 	if err == nil {
 		b.linked.Set(name, time.Now())
@@ -165,23 +116,30 @@ func (b *bucket) link(ctx context.Context, set, member string) error {
 	return err
 }
 
-func (b *bucket) members(ctx context.Context, set string) (members []string, err error) {
-	err = b.try(ctx, b.patience, func(ctx context.Context) error {
-		names, err := b.objects.list(ctx, "links/"+set)
-		for _, name := range names {
-			member := path.Base(name)
-			if !strings.HasPrefix(member, string(Tagged)+".") {
-				member = strings.Replace(member, "-", "=", 1)
-			}
-			members = append(members, member)
+func (b *bucket) members(ctx context.Context, set string) (members []string, _ error) {
+	const mostLinks = 10_000
+	links, err := b.list(ctx, "links/"+set+"/", mostLinks)
+	slices.SortStableFunc(links, func(a, b object) int { return b.written.Compare(a.written) })
+	for _, link := range links {
+		if !strings.HasPrefix(link.name, string(Tagged)+".") {
+			link.name = strings.Replace(link.name, "-", "=", 1)
 		}
-		return err
-	})
+		members = append(members, link.name)
+	}
 	return members, err
 }
 
-func (b *bucket) drain() {
-	for deadline := time.Now().Add(20 * time.Second); b.uploads.Load() > 0 && time.Now().Before(deadline); {
-		time.Sleep(20 * time.Millisecond)
+// list returns the objects whose names start with a prefix. It stops once it has the most that is wanted.
+func (b *bucket) list(ctx context.Context, prefix string, most int) (all []object, _ error) {
+	for pages := b.objects.pages(prefix); pages.HasMorePages() && len(all) < most; {
+		err := b.try(ctx, b.patience, func(ctx context.Context) error {
+			page, err := b.objects.nextPage(ctx, pages, prefix)
+			all = append(all, page...)
+			return err
+		})
+		if err != nil {
+			return nil, err
+		}
 	}
+	return all, nil
 }

@@ -12,41 +12,28 @@ import (
 	"github.com/sealgate/sealgate/signatures"
 )
 
-// completeReceipts adds to each receipt the parts of its image that are in the imported area and that it
+// completeReceipts adds to each older receipt, once, the parts of its image that are in the imported area and that it
 // does not list. In a folder that the first release wrote, a receipt lists only its image's last import,
 // and a signature tag leads only to the last manifest that was imported under it.
 func (i *Importer) completeReceipts(ctx context.Context, receipts []*Receipt) error {
+	older := slices.DeleteFunc(slices.Clone(receipts), func(receipt *Receipt) bool { return receipt.Complete })
+	if len(older) == 0 {
+		return nil
+	}
 	area, err := i.store.readImportedRecords(ctx, receipts)
 	if err != nil {
 		return err
 	}
-	for _, receipt := range receipts {
+	for _, receipt := range older {
 		found := &parts{importedRecords: area, seen: map[place]bool{}}
 		found.addManifest(ctx, place{repository: receipt.Repository, digest: receipt.Digest})
-		receipt.include(&Receipt{})
-		before := receipt.count()
 		receipt.include(&found.Receipt)
-		if receipt.count() == before {
-			continue
-		}
-		if err := writeJSON(ctx, i.store.imported, receipt.name(), receipt); err != nil {
+		receipt.Complete = true
+		if err := writeJSON(ctx, i.store.imported, receipt.name(), receipt); err != nil && !isOutOfSpace(err) {
 			return err
-		}
-		for _, record := range found.Records {
-			if err := i.addRecord(ctx, record); err != nil {
-				return err
-			}
 		}
 	}
 	return nil
-}
-
-func (r *Receipt) count() int {
-	n := len(r.Content) + len(r.Links)
-	for _, record := range r.Records {
-		n += len(record.Items)
-	}
-	return n
 }
 
 // place is a manifest in a repository.

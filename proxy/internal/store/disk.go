@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 )
 
@@ -31,6 +32,8 @@ type disk struct {
 	folder  *folder
 	durable bool        // flush each file, because nothing could fetch it again
 	grew    func(int64) // told of each addition
+
+	unflushed sync.Map // the paths of a durable area's folders that have new entries
 }
 
 func (d *disk) path(name string) string { return filepath.Join(d.root, filepath.FromSlash(name)) }
@@ -75,16 +78,43 @@ func (d *disk) commit(file *os.File, name string, size int64) error {
 		}
 	}
 	err := inFolder(d.path(name), func(target string) error { return os.Rename(file.Name(), target) })
-	if err == nil && d.grew != nil {
-		d.grew(size)
+	if err == nil {
+		d.added(name, size)
 	}
 	return err
 }
 
-// inFolder runs create, and again after making the folder if that was missing.
+func (d *disk) added(name string, size int64) {
+	if d.grew != nil {
+		d.grew(size)
+	}
+	for folder := d.path(name); d.durable && folder != filepath.Dir(d.root); {
+		folder = filepath.Dir(folder)
+		d.unflushed.Store(folder, true)
+	}
+}
+
+// flush has what was added to a durable area outlast a power cut. A file that is flushed is lost without its folder.
+func (d *disk) flush() (err error) {
+	for folder := range d.unflushed.Range {
+		d.unflushed.Delete(folder)
+		err = errors.Join(err, flush(folder.(string)))
+	}
+	return err
+}
+
+func flush(name string) error {
+	file, err := os.Open(name)
+	if err != nil {
+		return err
+	}
+	return errors.Join(file.Sync(), file.Close())
+}
+
+// inFolder runs create, and again after making the folder if that was missing. Eviction may take an empty folder away.
 func inFolder(target string, create func(target string) error) error {
 	err := create(target)
-	if errors.Is(err, fs.ErrNotExist) {
+	for attempt := 0; attempt < 3 && errors.Is(err, fs.ErrNotExist); attempt++ {
 		if err = os.MkdirAll(filepath.Dir(target), 0o750); err == nil {
 			err = create(target)
 		}
@@ -102,8 +132,6 @@ func (d *disk) remove(_ context.Context, name string) error {
 // Links are empty files that share 4,096 folders, so that one costs no disk block.
 func linkName(set, member string) string { return path.Join("links", set[:3], set+"."+member) }
 
-const linkCost = 128 // bytes counted for an empty file
-
 func (d *disk) link(_ context.Context, set, member string) error {
 	now := time.Now()
 	target := d.path(linkName(set, member))
@@ -111,8 +139,8 @@ func (d *disk) link(_ context.Context, set, member string) error {
 		return nil
 	}
 	err := inFolder(target, func(target string) error { return os.WriteFile(target, nil, 0o600) })
-	if err == nil && d.grew != nil {
-		d.grew(linkCost)
+	if err == nil {
+		d.added(linkName(set, member), 0)
 	}
 	return err
 }

@@ -1,10 +1,10 @@
 package store
 
 import (
-	"bytes"
+	"cmp"
 	"context"
+	"io/fs"
 	"os"
-	"time"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
@@ -17,72 +17,69 @@ func (s *Store) Document(ctx context.Context, d ocispec.Descriptor) ([]byte, boo
 	if d.Digest.Validate() != nil || d.Size < 0 || d.Size > signatures.MaxAttestationSize {
 		return nil, false
 	}
-	data, found := s.localDocument(ctx, d.Digest, d.Size)
-	if !found {
-		data, found = s.sharedDocument(ctx, d.Digest, d.Size)
-	}
+	data, found := s.findDocument(ctx, d.Digest, d.Size, Shared)
 	return data, found && int64(len(data)) == d.Size
 }
 
 // FindManifest returns the content with a digest, if it is stored and small enough to be a manifest. It
 // does not say which repository has it.
-func (s *Store) FindManifest(ctx context.Context, d digest.Digest) ([]byte, bool) {
-	if data, found := s.localDocument(ctx, d, signatures.MaxManifestSize); found {
-		return data, true
-	}
-	if asked, _ := s.unshared.Get(d); time.Since(asked) < time.Minute {
-		return nil, false
-	}
-	data, found := s.sharedDocument(ctx, d, signatures.MaxManifestSize)
-	if !found && s.bucket != nil && s.BucketError() == nil {
-		s.unshared.Set(d, time.Now())
-	}
-	return data, found
+func (s *Store) FindManifest(ctx context.Context, d digest.Digest, reach Reach) ([]byte, bool) {
+	return s.findDocument(ctx, d, signatures.MaxManifestSize, reach)
 }
 
-// KeepManifest stores a recalled index where nothing evicts or removes it. The caller has checked its digest.
-func (s *Store) KeepManifest(ctx context.Context, d digest.Digest, data []byte) {
-	if kept, _ := readAll(ctx, s.recalled, contentName(d), signatures.MaxManifestSize); !bytes.Equal(kept, data) {
-		s.writeFailed(writeAll(ctx, s.recalled, contentName(d), data))
+// findDocument looks in the folder first, whatever the reach.
+func (s *Store) findDocument(ctx context.Context, d digest.Digest, limit int64, reach Reach) ([]byte, bool) {
+	data, err := s.localDocument(ctx, d, limit)
+	if err == nil || reach == Local || s.bucket == nil {
+		return data, err == nil
 	}
+	if data, err = readContent(ctx, s.bucket, d, limit); err == nil {
+		s.putLocalDocument(ctx, d, data)
+	}
+	return data, err == nil
 }
 
-func (s *Store) localDocument(ctx context.Context, d digest.Digest, limit int64) ([]byte, bool) {
-	name := contentName(d)
+// localDocument returns fs.ErrNotExist only if no area has a file of at most limit bytes.
+func (s *Store) localDocument(ctx context.Context, d digest.Digest, limit int64) ([]byte, error) {
+	name, failure := contentName(d), fs.ErrNotExist
 	for _, area := range []*disk{s.pulled, s.imported, s.recalled} {
 		info, err := os.Stat(area.path(name))
 		if err != nil || info.Size() > limit {
+			failure = worse(failure, cmp.Or(err, fs.ErrNotExist))
 			continue
 		}
 		data := make([]byte, info.Size())
-		if readFull(ctx, area, name, data) != nil || d.Algorithm().FromBytes(data) != d {
+		if err = readFull(ctx, area, name, data); err != nil || d.Algorithm().FromBytes(data) != d {
+			failure = worse(failure, cmp.Or(err, ErrDamaged))
 			continue
 		}
 		if area == s.pulled && info.Mode().Perm() != documentMode {
 			s.MarkDocument(d)
 		}
-		return data, true
+		return data, nil
 	}
-	return nil, false
+	return nil, failure
 }
 
-func (s *Store) sharedDocument(ctx context.Context, d digest.Digest, limit int64) ([]byte, bool) {
-	if s.bucket == nil {
-		return nil, false
+// readContent returns fs.ErrNotExist for content that is over the limit.
+func readContent(ctx context.Context, t tier, d digest.Digest, limit int64) ([]byte, error) {
+	switch data, err := readAll(ctx, t, contentName(d), limit+1); {
+	case err != nil:
+		return nil, err
+	case int64(len(data)) > limit:
+		return nil, fs.ErrNotExist
+	case d.Algorithm().FromBytes(data) != d:
+		return nil, ErrDamaged
+	default:
+		return data, nil
 	}
-	data, err := readAll(ctx, s.bucket, contentName(d), limit+1)
-	if err != nil || d.Algorithm().FromBytes(data) != d {
-		return nil, false
-	}
-	s.putLocalDocument(ctx, d, data)
-	return data, true
 }
 
 // PutDocument stores a manifest or a piece of evidence. The caller has checked its digest.
 func (s *Store) PutDocument(ctx context.Context, d digest.Digest, data []byte) {
 	s.putLocalDocument(ctx, d, data)
 	if s.bucket != nil {
-		s.putBehind(contentName(d), data)
+		s.putLater(contentName(d), data)
 	}
 }
 

@@ -13,7 +13,7 @@ import (
 )
 
 func openUnlimited(t *testing.T, dir string) *Store {
-	s, err := Open(Options{Dir: dir, MaxSize: math.MaxInt64, Log: slog.New(slog.DiscardHandler)})
+	s, err := Open(Options{Dir: dir, Limits: Limits{MaxSize: math.MaxInt64}, Log: slog.New(slog.DiscardHandler)})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -74,7 +74,7 @@ func TestOnlyAbandonedScratchFoldersAreRemoved(t *testing.T) {
 		t.Fatal(err)
 	}
 	openUnlimited(t, first.folder.root)
-	for folder, kept := range map[string]bool{abandoned: false, first.folder.scratch: true} {
+	for folder, kept := range map[string]bool{abandoned: false, first.folder.scratch.Name(): true} {
 		if _, err := os.Stat(folder); (err == nil) != kept {
 			t.Errorf("%s: %v", folder, err)
 		}

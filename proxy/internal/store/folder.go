@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
+	"sync"
 
 	"golang.org/x/sys/unix"
 )
@@ -16,6 +18,9 @@ const (
 	pulledArea   = "pulled"
 	importedArea = "imported"
 	recalledArea = "recalled"
+	scratchArea  = "tmp"
+
+	scratchPrefix = "sealgate-"
 )
 
 type marker struct {
@@ -25,9 +30,10 @@ type marker struct {
 // folder is this process's use of a cache folder, which any number of processes may share. Each has a
 // scratch folder that it keeps locked; one that is not locked was left by a process that died.
 type folder struct {
-	root    string
-	scratch string
-	locked  *os.File
+	root string
+
+	mu      sync.Mutex
+	scratch *os.File // nil until the volume has had room for it
 }
 
 func openFolder(root string) (*folder, error) {
@@ -43,28 +49,48 @@ func openFolder(root string) (*folder, error) {
 	if err := f.checkMarker(); err != nil {
 		return nil, err
 	}
-	temporary := filepath.Join(root, "tmp")
-	if err := os.MkdirAll(temporary, 0o750); err != nil {
-		return nil, err
-	}
-	entries, err := os.ReadDir(temporary)
-	if err != nil {
-		return nil, err
-	}
-	for _, entry := range entries {
-		if ours, _ := filepath.Match("sealgate-*", entry.Name()); !ours {
+	abandoned, _ := os.ReadDir(filepath.Join(root, scratchArea)) // if it cannot be read, it cannot be added to
+	for _, entry := range abandoned {
+		if !strings.HasPrefix(entry.Name(), scratchPrefix) {
 			continue
 		}
-		if abandoned, err := lock(filepath.Join(temporary, entry.Name()), unix.LOCK_EX|unix.LOCK_NB); err == nil {
-			os.RemoveAll(abandoned.Name())
-			abandoned.Close()
+		if unused, err := lock(filepath.Join(root, scratchArea, entry.Name()), unix.LOCK_EX|unix.LOCK_NB); err == nil {
+			os.RemoveAll(unused.Name())
+			unused.Close()
 		}
 	}
-	if f.scratch, err = os.MkdirTemp(temporary, "sealgate-"); err != nil {
+	if err := f.makeScratch(); err != nil && !isOutOfSpace(err) { // a full volume is opened in order to prune it
 		return nil, err
 	}
-	f.locked, err = lock(f.scratch, unix.LOCK_EX)
-	return f, err
+	return f, nil
+}
+
+// makeScratch is called with the root locked, so that nobody takes the new folder for an abandoned one.
+func (f *folder) makeScratch() error {
+	if err := os.MkdirAll(filepath.Join(f.root, scratchArea), 0o750); err != nil {
+		return err
+	}
+	name, err := os.MkdirTemp(filepath.Join(f.root, scratchArea), scratchPrefix)
+	if err == nil {
+		f.scratch, err = lock(name, unix.LOCK_EX)
+	}
+	return err
+}
+
+func (f *folder) scratchPath() (string, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.scratch == nil {
+		whole, err := lock(f.root, unix.LOCK_EX)
+		if err != nil {
+			return "", err
+		}
+		defer whole.Close()
+		if err := f.makeScratch(); err != nil {
+			return "", err
+		}
+	}
+	return f.scratch.Name(), nil
 }
 
 func lock(name string, how int) (*os.File, error) {
@@ -115,14 +141,25 @@ func (f *folder) writeMarker() error {
 }
 
 func (f *folder) temp() (*os.File, error) {
-	file, err := os.CreateTemp(f.scratch, "")
+	scratch, err := f.scratchPath()
+	if err != nil {
+		return nil, err
+	}
+	file, err := os.CreateTemp(scratch, "")
 	if errors.Is(err, fs.ErrNotExist) { // someone emptied the cache under a running server
-		if err := errors.Join(os.MkdirAll(f.root, 0o700), os.MkdirAll(f.scratch, 0o750), f.writeMarker()); err != nil {
+		if err := errors.Join(os.MkdirAll(f.root, 0o700), os.MkdirAll(scratch, 0o750), f.writeMarker()); err != nil {
 			return nil, err
 		}
-		return os.CreateTemp(f.scratch, "")
+		return os.CreateTemp(scratch, "")
 	}
 	return file, err
 }
 
-func (f *folder) close() error { return errors.Join(os.RemoveAll(f.scratch), f.locked.Close()) }
+func (f *folder) close() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.scratch == nil {
+		return nil
+	}
+	return errors.Join(os.RemoveAll(f.scratch.Name()), f.scratch.Close())
+}

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -13,47 +12,44 @@ import (
 	"strings"
 	"time"
 
-	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/opencontainers/go-digest"
+	"golang.org/x/sync/errgroup"
 )
 
 const (
-	historyPatience = 10 * time.Second // for one call to the bucket
-	mostSightings   = 100_000          // of one tag
+	historyPatience = 5 * time.Second // for one call to the bucket
+	mostSightings   = 100_000         // of one tag
 )
 
 // History is the one thing in the store that is believed, so its every failure is returned. Nothing in it is ever
 // changed or removed, and the earliest entry wins. So replicas need no lock.
 type History struct {
+	store  *Store
 	root   string
-	shared *s3Objects // nil if there is no bucket
+	shared *bucket // nil if there is no bucket
 }
 
 // HistoryKey names the history of a tag or digest in a repository.
 type HistoryKey struct{ Repository, Reference string }
 
-// Filter chooses entries by event, or by event and digest. The zero value chooses all.
-type Filter struct {
-	Event  Event
-	Digest digest.Digest
-}
-
 // History returns the store's history. It takes no space until something is added.
 func (s *Store) History() *History {
-	h := &History{root: filepath.Join(s.folder.root, historyArea)}
+	h := &History{store: s, root: filepath.Join(s.folder.root, historyArea)}
 	if s.bucket != nil {
-		h.shared = s.bucket.objects.beside(historyArea)
+		h.shared = s.bucket.beside(historyArea)
+		h.shared.patience = historyPatience
 	}
 	return h
 }
 
-// Read returns the earliest entry for each event and digest, and every return, the earliest first. The bucket is
-// given any that only this folder has.
-func (h *History) Read(ctx context.Context, of HistoryKey, filter Filter) ([]Sighting, error) {
-	names, err := h.localNames(of.set(), filter.prefix())
+// Read returns the earliest entry for each event and digest, and every return, the earliest first. If it reaches the
+// bucket, it gives that any which only this folder has.
+func (h *History) Read(ctx context.Context, of HistoryKey, reach Reach) ([]Sighting, error) {
+	names, err := h.localNames(of.set())
 	var shared []string
-	if err == nil && h.shared != nil {
-		shared, err = h.sharedNames(ctx, of.set(), filter.prefix())
+	asksBucket := reach == Shared && h.shared != nil
+	if err == nil && asksBucket {
+		shared, err = h.sharedNames(ctx, of.set())
 	}
 	if err != nil {
 		return nil, historyError("read", err)
@@ -63,12 +59,15 @@ func (h *History) Read(ctx context.Context, of HistoryKey, filter Filter) ([]Sig
 	if err != nil {
 		return nil, historyError("read", fmt.Errorf("among the names that start with %s: %w", of.set(), err))
 	}
+	var sharing errgroup.Group
+	sharing.SetLimit(16)
 	for _, sighting := range earliest {
-		if _, isShared := slices.BinarySearch(shared, sighting.name()); !isShared && h.shared != nil {
-			if err := h.share(ctx, of.set(), sighting.name()); err != nil {
-				return nil, historyError("written", err)
-			}
+		if _, isShared := slices.BinarySearch(shared, sighting.name()); !isShared && asksBucket {
+			sharing.Go(func() error { return h.share(ctx, of.set(), sighting.name()) })
 		}
+	}
+	if err := sharing.Wait(); err != nil {
+		return nil, historyError("written", err)
 	}
 	return earliest, nil
 }
@@ -76,12 +75,12 @@ func (h *History) Read(ctx context.Context, of HistoryKey, filter Filter) ([]Sig
 // Add returns once the entry would outlast a power cut.
 func (h *History) Add(ctx context.Context, of HistoryKey, sighting Sighting) error {
 	if h.shared == nil {
-		return historyError("written", h.addLocally(of, sighting))
+		return historyError("written", h.store.withRoom(ctx, func() error { return h.addLocally(of, sighting) }))
 	}
 	if err := h.share(ctx, of.set(), sighting.name()); err != nil {
 		return historyError("written", err)
 	}
-	_ = h.addLocally(of, sighting) // only a spare copy
+	h.store.writeFailed(h.addLocally(of, sighting)) // only a spare copy
 	return nil
 }
 
@@ -120,9 +119,9 @@ func earliestOf(names []string) (sightings []Sighting, err error) {
 		}
 	}
 	slices.SortFunc(all, func(a, b Sighting) int { return cmp.Or(a.At.Compare(b.At), cmp.Compare(a.name(), b.name())) })
-	listed := map[Filter]bool{}
+	listed := map[Sighting]bool{} // with no time
 	for _, sighting := range slices.Compact(all) {
-		if key := (Filter{Event: sighting.Event, Digest: sighting.Digest}); !listed[key] || sighting.Event == Returned {
+		if key := (Sighting{Event: sighting.Event, Digest: sighting.Digest}); !listed[key] || sighting.Event == Returned {
 			listed[key], sightings = true, append(sightings, sighting)
 		}
 	}
@@ -132,13 +131,13 @@ func earliestOf(names []string) (sightings []Sighting, err error) {
 // Entries are empty files that share 4,096 folders, so that one costs no disk block.
 func (h *History) shard(set string) string { return filepath.Join(h.root, set[:3]) }
 
-func (h *History) localNames(set, prefix string) (names []string, err error) {
+func (h *History) localNames(set string) (names []string, err error) {
 	entries, err := os.ReadDir(h.shard(set))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
 	for _, entry := range entries {
-		if name, ok := strings.CutPrefix(entry.Name(), set+"."); ok && strings.HasPrefix(name, prefix) {
+		if name, ok := strings.CutPrefix(entry.Name(), set+"."); ok {
 			names = append(names, name)
 		}
 	}
@@ -155,31 +154,17 @@ func (h *History) addLocally(of HistoryKey, sighting Sighting) error {
 	return errors.Join(flush(name), flush(shard), flush(h.root), flush(above), flush(filepath.Dir(above)))
 }
 
-func flush(name string) error {
-	file, err := os.Open(name)
-	if err != nil {
-		return err
-	}
-	return errors.Join(file.Sync(), file.Close())
-}
-
-func (h *History) sharedNames(ctx context.Context, set, prefix string) (names []string, err error) {
-	ctx, cancel := context.WithTimeout(ctx, historyPatience)
-	defer cancel()
-	objects, err := h.shared.startingWith(ctx, set+"/"+prefix, mostSightings)
+func (h *History) sharedNames(ctx context.Context, set string) (names []string, _ error) {
+	objects, err := h.shared.list(ctx, set+"/", mostSightings)
 	if len(objects) >= mostSightings {
 		return nil, fmt.Errorf("the tag is at the limit of %d entries", mostSightings)
 	}
 	for _, object := range objects {
-		if name := strings.TrimPrefix(aws.ToString(object.Key), *h.shared.key(set + "/")); name != "" { // some stores list the folder too
-			names = append(names, name)
-		}
+		names = append(names, object.name)
 	}
 	return names, err
 }
 
 func (h *History) share(ctx context.Context, set, name string) error {
-	ctx, cancel := context.WithTimeout(ctx, historyPatience)
-	defer cancel()
-	return h.shared.put(ctx, set+"/"+name, io.NewSectionReader(strings.NewReader(""), 0, 0))
+	return writeAll(ctx, h.shared, set+"/"+name, nil)
 }

@@ -26,7 +26,7 @@ const (
 )
 
 func openHistory(t *testing.T, options Options) *History {
-	options.MaxSize, options.Log = 1<<20, slog.New(slog.DiscardHandler)
+	options.Limits.MaxSize, options.Log = 1<<20, slog.New(slog.DiscardHandler)
 	s := testkit.Must(Open(options))
 	t.Cleanup(func() { testkit.Check(s.Close()) })
 	return s.History()
@@ -39,7 +39,7 @@ func plant(name string) {
 
 func expectHistory(t *testing.T, h *History, want ...Sighting) {
 	t.Helper()
-	if got, err := h.Read(t.Context(), latest, Filter{}); err != nil || !slices.Equal(got, want) {
+	if got, err := h.Read(t.Context(), latest, Shared); err != nil || !slices.Equal(got, want) {
 		t.Errorf("got %v, %v, want %v", got, err, want)
 	}
 }
@@ -51,7 +51,7 @@ func TestVersion1OfTheHistoryOpens(t *testing.T) {
 	h := openHistory(t, Options{Dir: dir})
 	expectHistory(t, h, sighting)
 	testkit.Check(os.Rename(entry, entry[:len(entry)-3]))
-	if _, err := h.Read(t.Context(), latest, Filter{Event: Seen}); err == nil || !strings.Contains(err.Error(), "is not an entry") {
+	if _, err := h.Read(t.Context(), latest, Shared); err == nil || !strings.Contains(err.Error(), "is not an entry") {
 		t.Errorf("a damaged entry gave %v", err)
 	}
 }
@@ -69,12 +69,9 @@ func TestTheEarliestSightingWinsInTheBucket(t *testing.T) {
 	t.Log("a folder that joins the bucket brings what it has seen")
 	dir := t.TempDir()
 	testkit.Check(openHistory(t, Options{Dir: dir}).Add(t.Context(), latest, earlier))
-	openHistory(t, Options{Dir: dir, Bucket: bucket})
-	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
-		if testkit.Must(replica.Read(t.Context(), latest, Filter{}))[0] == earlier {
-			break
-		}
-	}
+	joined := openHistory(t, Options{Dir: dir, Bucket: bucket})
+	expectHistory(t, replica, sighting) // a command, which only opens the store, shares nothing
+	joined.store.ShareHistory(t.Context())
 	expectHistory(t, replica, earlier)
 }
 
@@ -82,7 +79,7 @@ func FuzzASightingHasOneName(f *testing.F) {
 	f.Add(frozenEntry)
 	f.Fuzz(func(t *testing.T, name string) {
 		s, err := parseSighting(name)
-		if err == nil && (!strings.HasPrefix(name, Filter{Event: s.Event, Digest: s.Digest}.prefix()) || len(name) > len(frozenEntry)+4) {
+		if err == nil && (!strings.HasPrefix(name, string(s.Event)+"."+s.Digest.Encoded()) || len(name) > len(frozenEntry)+4) {
 			t.Errorf("%q is read as %v", name, s)
 		}
 	})

@@ -35,18 +35,8 @@ type Sighting struct {
 
 func (k HistoryKey) set() string { return hashed(k.Repository, k.Reference) }
 
-func (f Filter) prefix() string {
-	switch {
-	case f.Event == "":
-		return ""
-	case f.Digest == "":
-		return string(f.Event) + "."
-	}
-	return string(f.Event) + "." + f.Digest.Encoded() + "."
-}
-
 func (s Sighting) name() string {
-	return Filter{Event: s.Event, Digest: s.Digest}.prefix() + s.At.UTC().Format(sightingTime)
+	return string(s.Event) + "." + s.Digest.Encoded() + "." + s.At.UTC().Format(sightingTime)
 }
 
 func parseSighting(name string) (s Sighting, err error) {

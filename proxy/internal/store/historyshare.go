@@ -5,17 +5,25 @@ import (
 	"math"
 	"path/filepath"
 	"strings"
-
-	"github.com/aws/aws-sdk-go-v2/aws"
+	"time"
 )
 
-// shareHistory gives the bucket every entry that only the folder has, as after a bucket is first configured.
-func (s *Store) shareHistory(ctx context.Context) {
-	switch added, err := s.History().shareAll(ctx); {
-	case err != nil && ctx.Err() == nil:
+// ShareHistory gives the bucket every entry that only the folder has, as after a bucket is first configured. It tries
+// until it has done so, or ctx ends.
+func (s *Store) ShareHistory(ctx context.Context) {
+	for wait := 2 * bucketRest; s.bucket != nil; wait = min(2*wait, time.Hour) {
+		added, err := s.History().shareAll(ctx)
+		if err == nil && added > 0 {
+			s.log.Info("the folder's history is now in the bucket", "added", added)
+		}
+		if err == nil || ctx.Err() != nil {
+			return
+		}
 		s.log.Warn("the folder's history is not all in the bucket; keep the folder", "error", err)
-	case err == nil && added > 0:
-		s.log.Info("the folder's history is now in the bucket", "added", added)
+		select {
+		case <-time.After(wait):
+		case <-ctx.Done():
+		}
 	}
 }
 
@@ -30,12 +38,12 @@ func (h *History) shareAll(ctx context.Context) (added int, err error) {
 	if err != nil || len(own) == 0 {
 		return 0, err
 	}
-	objects, err := h.shared.startingWith(ctx, "", math.MaxInt)
+	objects, err := h.shared.list(ctx, "", math.MaxInt)
 	if err != nil {
 		return 0, err
 	}
 	for _, object := range objects {
-		delete(own, strings.TrimPrefix(aws.ToString(object.Key), *h.shared.key("")))
+		delete(own, object.name)
 	}
 	for entry := range own {
 		set, name, _ := strings.Cut(entry, "/")

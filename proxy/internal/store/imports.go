@@ -6,8 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
-	"slices"
 
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"golang.org/x/sys/unix"
@@ -17,6 +17,12 @@ import (
 type Importer struct {
 	store *Store
 	lock  *os.File
+}
+
+// HasImports reports whether anything has ever been imported.
+func (s *Store) HasImports() bool {
+	_, err := os.Lstat(s.imported.root)
+	return !errors.Is(err, fs.ErrNotExist)
 }
 
 // Importer waits for any other importer to finish.
@@ -32,7 +38,8 @@ func (s *Store) Importer() (*Importer, error) {
 func (i *Importer) Close() error { return i.lock.Close() }
 
 // Put adds content if it has the descriptor's size and digest. Nothing is served until Commit.
-func (i *Importer) Put(blob ocispec.Descriptor, content io.Reader) error {
+func (i *Importer) Put(ctx context.Context, blob ocispec.Descriptor, content io.Reader) error {
+	i.store.makeRoom(ctx, blob.Size)
 	file, err := i.store.folder.temp()
 	if err != nil {
 		return err
@@ -61,32 +68,47 @@ func (i *Importer) Adopt(ctx context.Context, blob ocispec.Descriptor) error {
 	if file.Name() == i.store.imported.path(contentName(blob.Digest)) && file.Size == blob.Size {
 		return nil
 	}
-	return i.Put(blob, file)
+	return i.Put(ctx, blob, file)
 }
 
-// Commit makes an image visible, beside all that earlier imports of it brought. Its content is in place,
-// and its own records are written last, so it appears whole or not at all.
-func (i *Importer) Commit(ctx context.Context, brought *Receipt) error {
+// Commit makes an image visible, beside all that earlier imports of it brought, and has it on the disk. Its own records
+// come after its parts, so it appears whole or not at all. The receipt comes last: without that, a sweep undoes the
+// rest. Undo takes the receipt back, also after an error.
+func (i *Importer) Commit(ctx context.Context, brought *Receipt) (undo func() error, _ error) {
 	area, whole := i.store.imported, *brought
 	earlier, err := i.store.readReceipt(brought.name())
+	undo = func() error { return writeJSON(context.WithoutCancel(ctx), area, earlier.name(), earlier) }
 	if err != nil { // there is none, or a damaged one that this replaces
-		earlier = &Receipt{}
+		earlier = &Receipt{Complete: errors.Is(err, fs.ErrNotExist)}
+		undo = func() error { return area.remove(ctx, brought.name()) }
 	}
 	whole.include(earlier)
-	if err := writeJSON(ctx, area, whole.name(), whole); err != nil {
-		return err
-	}
-	for _, l := range whole.Links {
+	whole.Complete = earlier.Complete
+	return undo, i.store.withRoom(ctx, func() error { return i.write(ctx, &whole) })
+}
+
+func (i *Importer) write(ctx context.Context, receipt *Receipt) error {
+	area := i.store.imported
+	for _, l := range receipt.Links {
 		if err := area.link(ctx, l.set(), l.member()); err != nil {
 			return err
 		}
 	}
-	for _, record := range whole.Records {
+	own := Key{Repository: receipt.Repository, Kind: KindManifest, Name: receipt.Digest.String()}
+	for _, record := range receipt.Records {
+		if record.Key == own {
+			if err := area.flush(); err != nil {
+				return err
+			}
+		}
 		if err := i.addRecord(ctx, record); err != nil {
 			return err
 		}
 	}
-	return nil
+	if err := writeJSON(ctx, area, receipt.name(), receipt); err != nil {
+		return err
+	}
+	return area.flush()
 }
 
 // addRecord writes a record, unless a later import has answered the same question otherwise.
@@ -106,89 +128,4 @@ func writeJSON[T any](ctx context.Context, t tier, name string, value T) error {
 		return err
 	}
 	return writeAll(ctx, t, name, data)
-}
-
-// Sweep deletes whatever no image needs, such as what a killed import left. It returns the bytes freed.
-func (i *Importer) Sweep(ctx context.Context) (freed int64, err error) {
-	_, freed, err = i.Remove(ctx, func(*Receipt) bool { return false })
-	return freed, err
-}
-
-// Remove deletes the imported images that match, and then sweeps. It returns the images and the bytes freed.
-func (i *Importer) Remove(ctx context.Context, match func(*Receipt) bool) (removed []*Receipt, freed int64, err error) {
-	receipts, err := i.store.Receipts(ctx)
-	if err != nil { // what a damaged receipt lists is unknown, so nothing can be deleted
-		return nil, 0, err
-	}
-	if err := i.completeReceipts(ctx, receipts); err != nil {
-		return nil, 0, err
-	}
-	var kept []*Receipt
-	for _, receipt := range receipts {
-		if match(receipt) {
-			removed = append(removed, receipt)
-		} else {
-			kept = append(kept, receipt)
-		}
-	}
-	if err := i.revertRecords(ctx, removed, kept); err != nil {
-		return nil, 0, err
-	}
-	freed, err = i.deleteAllBut(ctx, kept)
-	return removed, freed, err
-}
-
-// revertRecords takes each record that a removed image wrote back to what the other images wrote.
-func (i *Importer) revertRecords(ctx context.Context, removed, kept []*Receipt) (err error) {
-	written := map[Key][]Record{}
-	for _, receipt := range kept {
-		for _, record := range receipt.Records {
-			written[record.Key] = append(written[record.Key], record)
-		}
-	}
-	for _, receipt := range removed {
-		for _, gone := range receipt.Records {
-			others := written[gone.Key]
-			if len(others) == 0 {
-				continue
-			}
-			slices.SortStableFunc(others, func(a, b Record) int { return a.Checked.Compare(b.Checked) })
-			var remaining Record
-			for _, record := range others {
-				remaining = combine(remaining.Items, record)
-			}
-			err = errors.Join(err, writeJSON(ctx, i.store.imported, remaining.name(), remaining))
-		}
-	}
-	return err
-}
-
-func (i *Importer) deleteAllBut(ctx context.Context, kept []*Receipt) (freed int64, err error) {
-	area, needed := i.store.imported, map[string]bool{}
-	for _, receipt := range kept {
-		needed[receipt.name()] = true
-		for _, content := range receipt.Content {
-			needed[contentName(content.Digest)] = true
-		}
-		for _, l := range receipt.Links {
-			needed[l.name()] = true
-		}
-		for _, record := range receipt.Records {
-			needed[record.name()] = true
-		}
-	}
-	// In this order, an image disappears before its content does.
-	for _, folder := range []string{"records", "links", receiptFolder, "content"} {
-		walkErr := area.walk(ctx, folder, func(name string) {
-			if info, statErr := os.Lstat(area.path(name)); statErr == nil && !needed[name] {
-				freed += info.Size()
-				err = errors.Join(err, area.remove(ctx, name))
-			}
-		})
-		err = errors.Join(err, walkErr)
-		if err != nil {
-			break
-		}
-	}
-	return freed, err
 }

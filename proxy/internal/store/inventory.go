@@ -7,7 +7,6 @@ import (
 	"os"
 	"path"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/opencontainers/go-digest"
@@ -50,18 +49,17 @@ func (s *Store) Pulled(ctx context.Context) (records []*Record, err error) {
 
 // Measure scans the cache and returns its size, not counting imported images.
 func (s *Store) Measure(ctx context.Context) (int64, error) {
-	_, total, _, err := s.scan(ctx)
-	return total, err
+	u, err := s.scan(ctx)
+	return u.total.bytes, err
 }
 
 // Check hashes all content. It deletes what is damaged in the cache, which is fetched again when needed,
-// and reports that and every imported image that is not whole.
+// and reports that and every imported image and recalled manifest that is not whole.
 func (s *Store) Check(ctx context.Context, checked func(size int64)) (repaired, broken []string, err error) {
 	intact := map[digest.Digest]bool{} // in the imported area
 	for _, area := range []*disk{s.pulled, s.imported} {
 		err = errors.Join(err, area.walk(ctx, "content", func(name string) {
-			algorithm, _, _ := strings.Cut(strings.TrimPrefix(name, "content/"), "/")
-			d := digest.Digest(algorithm + ":" + path.Base(name))
+			d := digestOf(name)
 			problem := d.Validate()
 			if problem == nil {
 				problem = peek(area.path(name), func(file *os.File) error {
@@ -84,7 +82,8 @@ func (s *Store) Check(ctx context.Context, checked func(size int64)) (repaired, 
 		}))
 	}
 	incomplete, checkErr := s.checkImports(ctx, intact)
-	return repaired, append(broken, incomplete...), errors.Join(err, checkErr)
+	replaced, lost, recallErr := s.checkRecalled(ctx)
+	return append(repaired, replaced...), slices.Concat(broken, incomplete, lost), errors.Join(err, checkErr, recallErr)
 }
 
 // checkImports describes each part of an imported image that is not as its receipt says.

@@ -6,12 +6,13 @@ import (
 	"strings"
 
 	"github.com/opencontainers/go-digest"
+	"golang.org/x/sync/errgroup"
 )
 
 // recentLinks is how many links from one start are worth keeping close.
 const recentLinks = 8
 
-// Reach says where links are looked for.
+// Reach says where something is looked for.
 type Reach int
 
 // The reaches, the cheaper one first.
@@ -20,10 +21,11 @@ const (
 	Shared              // in the bucket
 )
 
-// Link stores links. When it returns, other replicas can see the new ones, and what was stored before them. Only an
-// [InRepository] link may come later, since the upstream can say the same.
+// Link stores links, or has them count as used. When it returns, other replicas can see them. Only an [InRepository]
+// link may come later, since the upstream can say the same.
 func (s *Store) Link(ctx context.Context, links ...Link) {
-	neededAtOnce := false
+	var awaited errgroup.Group
+	awaited.SetLimit(32)
 	for _, l := range links {
 		set, member := l.set(), l.member()
 		s.writeFailed(s.pulled.link(ctx, set, member))
@@ -31,14 +33,16 @@ func (s *Store) Link(ctx context.Context, links ...Link) {
 			others := slices.DeleteFunc(slices.Clone(old), func(m string) bool { return m == member })
 			return append([]string{member}, others[:min(len(others), recentLinks-1)]...), true
 		})
-		if s.bucket != nil && !s.bucket.hasLink(set, member) {
-			s.behind(l.name(), func(ctx context.Context) error { return s.bucket.link(ctx, set, member) })
-			neededAtOnce = neededAtOnce || l.Relation != InRepository
+		send := func(ctx context.Context) error { return s.bucket.link(ctx, set, member) }
+		switch {
+		case s.bucket == nil || s.bucket.hasLink(set, member):
+		case l.Relation == InRepository:
+			s.sendLater(l.name(), 0, send)
+		default:
+			awaited.Go(func() error { return s.queue.now(ctx, l.name(), send) })
 		}
 	}
-	if neededAtOnce {
-		s.bucket.backlog.catchUp()
-	}
+	_ = awaited.Wait() // the bucket reports its own failures
 }
 
 // Links returns the links that start at from, the most recent first. One that cannot be read is left out.

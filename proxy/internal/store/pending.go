@@ -18,8 +18,8 @@ type Pending struct {
 
 // NewPending begins a blob's file. If it fails, the blob cannot be cached.
 func (s *Store) NewPending(blob ocispec.Descriptor) (*Pending, error) {
-	if blob.Size > s.space.limit.Load() {
-		return nil, errors.New("the blob is larger than maxSize")
+	if blob.Size > s.space.measure() {
+		return nil, errors.New("the blob is larger than the cache may be")
 	}
 	file, err := s.folder.temp()
 	if err != nil {

@@ -2,53 +2,97 @@ package store
 
 import (
 	"context"
-	"io"
-	"log/slog"
-	"net/http"
-	"net/http/httptest"
+	"errors"
+	"fmt"
 	"slices"
-	"strings"
 	"sync"
 	"testing"
-
-	"github.com/opencontainers/go-digest"
+	"testing/synctest"
 
 	"github.com/sealgate/sealgate/e2e/testkit"
+	"github.com/sealgate/sealgate/proxy/internal/flight"
 )
 
-func TestWritesGoOnBehindAndInOrder(t *testing.T) {
-	testkit.SetAWSCredentials(t)
-	held, release := context.WithCancel(t.Context())
-	defer release()
-	var mu sync.Mutex
-	var records []string
-	slowBucket := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
-		<-held.Done()
-		if body, _ := io.ReadAll(r.Body); strings.Contains(r.URL.Path, "/records/") {
-			mu.Lock()
-			defer mu.Unlock()
-			records = append(records, string(body))
-		}
-	}))
-	defer slowBucket.Close()
-	bucket := &BucketOptions{Bucket: "cache", Endpoint: slowBucket.URL}
-	s := testkit.Must(Open(Options{Dir: t.TempDir(), MaxSize: 1 << 20, Bucket: bucket, Log: slog.New(slog.DiscardHandler)}))
-	defer s.Close()
+// heldWrites notes the writes that reach the bucket, and holds some of them there.
+type heldWrites struct {
+	*queue
+	release chan struct{}
 
-	var want []string
-	d := digest.FromString("content")
-	for _, tag := range []string{"first", "second", "third"} {
-		record := Record{Key: Key{Repository: "r", Kind: KindTagList}, Tags: []string{tag}}
-		s.PutRecord(t.Context(), record)
-		want = append(want, string(testkit.JSON(record)))
+	mu   sync.Mutex
+	sent []string
+}
+
+func inBubble(t *testing.T, test func(*testing.T, *heldWrites)) {
+	synctest.Test(t, func(t *testing.T) {
+		w := &heldWrites{queue: newQueue(flight.NewRunner()), release: make(chan struct{})}
+		defer w.runner.Close()
+		test(t, w)
+	})
+}
+
+func (w *heldWrites) quick(what string) write {
+	return func(context.Context) error {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.sent = append(w.sent, what)
+		return nil
 	}
-	s.PutDocument(t.Context(), d, []byte("content"))
-	s.Link(t.Context(), Link{Repository: "r", From: d, Relation: InRepository})
-	release()
-	s.Link(t.Context(), Link{Repository: "r", From: d, Relation: ListedBy, To: d.String()})
-	mu.Lock()
-	defer mu.Unlock()
-	if err := s.BucketError(); err != nil || !slices.Equal(records, want) {
-		t.Errorf("the bucket has %q (%v), want %q", records, err, want)
+}
+
+func (w *heldWrites) held(what string) write {
+	return func(ctx context.Context) error {
+		select {
+		case <-w.release:
+		case <-ctx.Done():
+		}
+		return w.quick(what)(ctx)
 	}
+}
+
+func (w *heldWrites) expect(t *testing.T, want ...string) {
+	t.Helper()
+	synctest.Wait()
+	if !slices.Equal(w.sent, want) {
+		t.Errorf("the bucket has %q, want %q", w.sent, want)
+	}
+}
+
+func TestNoWriteWaitsForAnotherNames(t *testing.T) {
+	inBubble(t, func(t *testing.T, w *heldWrites) {
+		for i := range 10 {
+			testkit.Must(w.later(w.layers, fmt.Sprint("layer", i), 1, w.held("layer")))
+		}
+		<-testkit.Must(w.later(w.small, "record", leastWrite, w.quick("record")))
+		for i := range 100 {
+			testkit.Must(w.later(w.small, fmt.Sprint("record", i), leastWrite, w.held("record")))
+		}
+		testkit.Check(w.now(t.Context(), "link", w.quick("link")))
+		w.expect(t, "record", "link")
+	})
+}
+
+func TestTheLastWriteToANameWins(t *testing.T) {
+	inBubble(t, func(t *testing.T, w *heldWrites) {
+		testkit.Must(w.later(w.small, "tag", leastWrite, w.held("first")))
+		synctest.Wait()
+		testkit.Must(w.later(w.small, "tag", leastWrite, w.quick("second")))
+		go func() { testkit.Check(w.now(t.Context(), "tag", w.quick("removal"))) }()
+		w.expect(t)
+		close(w.release)
+		w.expect(t, "first", "removal")
+	})
+}
+
+func TestAFullLaneDropsAWriteAndThenHasRoomAgain(t *testing.T) {
+	inBubble(t, func(t *testing.T, w *heldWrites) {
+		done := testkit.Must(w.later(w.small, "large", waitingBytes, w.held("large")))
+		if _, err := w.later(w.small, "dropped", leastWrite, w.quick("dropped")); !errors.Is(err, errQueueFull) {
+			t.Errorf("got %v", err)
+		}
+		close(w.release)
+		<-done
+		testkit.Must(w.later(w.small, "next", waitingBytes, w.quick("next")))
+		w.drain()
+		w.expect(t, "large", "next")
+	})
 }

@@ -26,6 +26,8 @@ type Receipt struct {
 	Content    []ocispec.Descriptor `json:"content"`
 	Links      []Link               `json:"links"`
 	Records    []Record             `json:"records"` // in the order of writing: the image's own come last
+	// Complete is missing from a receipt that may not list all of its image's parts: see complete.go.
+	Complete bool `json:"complete,omitempty"`
 }
 
 func (r *Receipt) name() string {

@@ -145,29 +145,25 @@ func (o *s3Objects) remove(ctx context.Context, name string) error {
 	return explain(err, "s3:DeleteObject")
 }
 
-// startingWith stops once it has the most that is wanted.
-func (o *s3Objects) startingWith(ctx context.Context, prefix string, most int) (objects []types.Object, _ error) {
-	pages := s3.NewListObjectsV2Paginator(o.client, &s3.ListObjectsV2Input{Bucket: o.bucket, Prefix: o.key(prefix)})
-	for pages.HasMorePages() && len(objects) < most {
-		page, err := pages.NextPage(ctx)
-		if err != nil {
-			return nil, explain(err, "s3:ListBucket")
-		}
-		objects = append(objects, page.Contents...)
-	}
-	return objects, nil
+// object is an entry of a listing.
+type object struct {
+	name    string // without the prefix that was asked for
+	written time.Time
 }
 
-// list returns the keys in a folder, the most recently written first.
-func (o *s3Objects) list(ctx context.Context, folder string) (keys []string, _ error) {
-	const mostObjects = 10_000
-	objects, err := o.startingWith(ctx, folder+"/", mostObjects)
+func (o *s3Objects) pages(prefix string) *s3.ListObjectsV2Paginator {
+	return s3.NewListObjectsV2Paginator(o.client, &s3.ListObjectsV2Input{Bucket: o.bucket, Prefix: o.key(prefix)})
+}
+
+func (o *s3Objects) nextPage(ctx context.Context, pages *s3.ListObjectsV2Paginator, prefix string) (objects []object, _ error) {
+	page, err := pages.NextPage(ctx)
 	if err != nil {
-		return nil, err
+		return nil, explain(err, "s3:ListBucket")
 	}
-	slices.SortStableFunc(objects, func(a, b types.Object) int { return aws.ToTime(b.LastModified).Compare(aws.ToTime(a.LastModified)) })
-	for _, object := range objects {
-		keys = append(keys, aws.ToString(object.Key))
+	for _, listed := range page.Contents {
+		if name := strings.TrimPrefix(aws.ToString(listed.Key), *o.key(prefix)); name != "" { // some stores list the folder too
+			objects = append(objects, object{name: name, written: aws.ToTime(listed.LastModified)})
+		}
 	}
-	return keys, nil
+	return objects, nil
 }

@@ -8,7 +8,6 @@ package store
 import (
 	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -18,20 +17,16 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/opencontainers/go-digest"
-
 	"github.com/sealgate/sealgate/proxy/internal/flight"
 	"github.com/sealgate/sealgate/proxy/internal/memo"
 )
 
-const maxRecordSize = 32 << 20
-
 // Options say where the store is.
 type Options struct {
-	Dir     string
-	MaxSize int64
-	Bucket  *BucketOptions
-	Log     *slog.Logger
+	Dir    string
+	Limits Limits
+	Bucket *BucketOptions
+	Log    *slog.Logger
 }
 
 // Store is safe for concurrent use, also by several processes.
@@ -39,7 +34,9 @@ type Store struct {
 	folder           *folder
 	pulled, imported *disk
 	recalled         *disk
-	bucket           *bucket // nil if there is none
+	bucket           *bucket        // nil if there is none
+	sharedRecalls    *sharedRecalls // likewise
+	queue            *queue
 	log              *slog.Logger
 	runner           *flight.Runner
 	space            space
@@ -48,10 +45,9 @@ type Store struct {
 	suspect *memo.Map[string, fs.FileInfo] // those for which it did not hold
 	hashing *flight.Group[string, struct{}]
 	recent  *memo.Map[string, []string] // links, so that a pull in progress outlasts a full disk or an eviction
-	// unshared is the manifests that the bucket lacked a moment ago.
-	unshared *memo.Map[digest.Digest, time.Time]
+	stamp   atomic.Pointer[string]      // of the recalled manifests, when it was last read
 
-	lastWarning atomic.Int64
+	warnedOfFolder, warnedOfQueue atomic.Int64 // Unix seconds
 }
 
 // Open opens or creates a store. It does not wait for a scan of it.
@@ -67,7 +63,6 @@ func Open(options Options) (*Store, error) {
 		hashed:   memo.New[string, fs.FileInfo](20_000),
 		suspect:  memo.New[string, fs.FileInfo](1000),
 		recent:   memo.New[string, []string](10_000),
-		unshared: memo.New[digest.Digest, time.Time](10_000),
 	}
 	s.pulled = &disk{root: filepath.Join(f.root, pulledArea), folder: f, grew: s.space.grew}
 	s.hashing = flight.NewGroup[string, struct{}](s.runner, time.Hour)
@@ -75,20 +70,17 @@ func Open(options Options) (*Store, error) {
 		if s.bucket, err = openBucket(*options.Bucket, options.Log); err != nil {
 			return nil, errors.Join(err, f.close())
 		}
+		s.sharedRecalls = newSharedRecalls(s.bucket)
 	}
-	s.space.init(options.MaxSize)
+	s.queue = newQueue(s.runner)
+	s.space.init(f.root, options.Limits)
 	s.runner.Go(s.keepSize)
-	if s.bucket != nil {
-		s.runner.Go(s.shareHistory)
-	}
 	return s, nil
 }
 
 // Close gives uploads to the bucket a moment to finish, and ends all background work.
 func (s *Store) Close() error {
-	if s.bucket != nil {
-		s.bucket.drain()
-	}
+	s.queue.drain()
 	s.runner.Close()
 	return s.folder.close()
 }
@@ -101,11 +93,24 @@ func (s *Store) BucketError() error {
 	return s.bucket.lastError()
 }
 
-// writeFailed logs at most once in ten seconds: a full disk fails every write.
+// writeFailed takes the result of a write to the folder. One that found the volume full starts an eviction.
 func (s *Store) writeFailed(err error) {
-	now, last := time.Now().Unix(), s.lastWarning.Load()
-	if err != nil && now-last >= 10 && s.lastWarning.CompareAndSwap(last, now) {
-		s.log.Warn("cannot write to the cache folder; pulls go on without it", "error", err)
+	if isOutOfSpace(err) {
+		s.space.ranOut.Store(true)
+		s.space.check()
+	}
+	s.warnSeldom(&s.warnedOfFolder, "cannot write to the cache folder; pulls go on without it", err)
+}
+
+func (s *Store) notShared(err error) {
+	s.warnSeldom(&s.warnedOfQueue, "some of the cache is not copied to the bucket", err)
+}
+
+// warnSeldom logs at most once in ten seconds: a full disk fails every write.
+func (s *Store) warnSeldom(warnedAt *atomic.Int64, message string, err error) {
+	now, last := time.Now().Unix(), warnedAt.Load()
+	if err != nil && now-last >= 10 && warnedAt.CompareAndSwap(last, now) {
+		s.log.Warn(message, "error", err)
 	}
 }
 
@@ -130,74 +135,4 @@ func readFull(ctx context.Context, t tier, name string, into []byte) error {
 
 func writeAll(ctx context.Context, t tier, name string, data []byte) error {
 	return t.put(ctx, name, bytes.NewReader(data), int64(len(data)))
-}
-
-func readRecord(ctx context.Context, t tier, name string) *Record {
-	var record Record
-	data, err := readAll(ctx, t, name, maxRecordSize)
-	if err != nil || json.Unmarshal(data, &record) != nil || record.name() != name {
-		return nil
-	}
-	return &record
-}
-
-// Record returns the newest record from an upstream, or nil. It asks the bucket only if the local
-// record is not younger than fresh.
-func (s *Store) Record(ctx context.Context, key Key, fresh time.Duration) *Record {
-	local := s.LocalRecord(ctx, key)
-	if s.bucket == nil || local != nil && local.Age() < fresh {
-		return local
-	}
-	shared := readRecord(ctx, s.bucket, key.name())
-	if shared == nil || local != nil && local.Age() <= shared.Age() {
-		return local
-	}
-	if data, err := json.Marshal(shared); err == nil {
-		s.writeFailed(writeAll(ctx, s.pulled, key.name(), data))
-	}
-	return shared
-}
-
-// LocalRecord is Record without the bucket.
-func (s *Store) LocalRecord(ctx context.Context, key Key) *Record {
-	return readRecord(ctx, s.pulled, key.name())
-}
-
-// ImportedRecord returns the record that an import made, or nil.
-func (s *Store) ImportedRecord(ctx context.Context, key Key) *Record {
-	return readRecord(ctx, s.imported, key.name())
-}
-
-// PutRecord stores a record.
-func (s *Store) PutRecord(ctx context.Context, record Record) {
-	data, err := json.Marshal(record)
-	if err == nil {
-		err = writeAll(ctx, s.pulled, record.name(), data)
-	}
-	if err != nil { // the old record must not outlive the answer that replaced it
-		s.writeFailed(errors.Join(err, s.pulled.remove(ctx, record.name())))
-	}
-	if s.bucket != nil && data != nil {
-		s.putBehind(record.name(), data)
-	}
-}
-
-// DeleteRecord forgets what an upstream said.
-func (s *Store) DeleteRecord(ctx context.Context, key Key) {
-	s.writeFailed(s.pulled.remove(ctx, key.name()))
-	if s.bucket != nil {
-		<-s.behind(key.name(), func(ctx context.Context) error { return s.bucket.remove(ctx, key.name()) })
-	}
-}
-
-// Tags returns the tags that the local folder has for a repository.
-func (s *Store) Tags(ctx context.Context, repository string) (tags []string, err error) {
-	for _, area := range []*disk{s.pulled, s.imported} {
-		err = errors.Join(err, area.walk(ctx, recordFolder(repository, KindTag), func(name string) {
-			if record := readRecord(ctx, area, name); record != nil && !record.Absent {
-				tags = append(tags, record.Name)
-			}
-		}))
-	}
-	return tags, err
 }

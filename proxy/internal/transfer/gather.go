@@ -38,6 +38,7 @@ type packing func(ctx context.Context, packer *archive.Packer, image signatures.
 
 // gather judges the selected images as a pull would, and packs those that are served.
 func (r *Run) gather(ctx context.Context, selection Selection, pack packing) ([]*archive.Image, error) {
+	r.isFromUpstream = true
 	chosen, err := platform.Parse(selection.Platforms)
 	if err != nil {
 		return nil, err
@@ -74,7 +75,7 @@ func (r *Run) gatherOne(ctx context.Context, target Target, chosen platform.Choi
 		return result{decision: judge.Overruled(d, err)}
 	}
 	packer.Wanted, packer.HasForeign = chosen.Wants, r.upstreamHas
-	packer.KeepEvidence = r.Gate.Judge.LooksAtEntries(d)
+	packer.KeepEvidence = r.Gate.Judge.LooksAtEntries(image)
 	packed := pack(ctx, packer, image, d)
 	if err := MissingEvidence(packed.image); err != nil {
 		return result{decision: judge.Overruled(d, err)}
@@ -114,7 +115,10 @@ func (r *Run) packServed(ctx context.Context, packer *archive.Packer, image sign
 	if image.Manifest.IsIndex() && !d.AdmitsEntries() {
 		j.Decide(ctx, packer.Source, image)
 		packer.Served = func(ctx context.Context, child signatures.Image) (bool, error) {
-			verdict := j.Decide(ctx, packer.Source, child)
+			verdict := j.Decide(ctx, packer.Source, child).Decision
+			if verdict.Serves() && d.Audit && r.isFromUpstream { // only the gate can tell that it is too new
+				verdict, _ = r.Gate.Decide(ctx, child.Repository, child.Manifest.Digest.String())
+			}
 			if verdict.Serves() {
 				return true, nil
 			}

@@ -64,9 +64,10 @@ type importRun struct {
 
 func (r *importRun) all(ctx context.Context) error {
 	results := make([]result, len(r.source.Images))
+	judged := make([]judge.Result, len(results))
 	var items []archive.Item
 	for i, entry := range r.source.Images {
-		results[i] = r.pack(ctx, entry)
+		results[i], judged[i] = r.pack(ctx, entry)
 		if image := results[i].image; image != nil {
 			items = append(items, image.Items()...)
 		}
@@ -75,8 +76,8 @@ func (r *importRun) all(ctx context.Context) error {
 	leftovers := false
 	for i, one := range results {
 		if one.image != nil {
-			if err := r.keep(ctx, one.image); err != nil {
-				results[i], leftovers = result{decision: judge.Overruled(one.decision, err)}, true
+			if failed := r.keep(ctx, one, judged[i]); failed != nil {
+				results[i], leftovers = result{decision: failed}, true
 			}
 		}
 		r.Progress.Decided(results[i].decision)
@@ -93,15 +94,16 @@ func (r *importRun) all(ctx context.Context) error {
 	return err
 }
 
-func (r *importRun) pack(ctx context.Context, entry archive.Entry) result {
+func (r *importRun) pack(ctx context.Context, entry archive.Entry) (result, judge.Result) {
 	m, err := r.manifestOf(ctx, entry)
 	if err != nil {
-		return result{decision: judge.Overruled(&trust.Decision{Repository: entry.Repository, Tag: entry.Tag, Digest: entry.Digest}, err)}
+		return result{decision: judge.Overruled(&trust.Decision{Repository: entry.Repository, Tag: entry.Tag, Digest: entry.Digest}, err)}, judge.Result{}
 	}
 	image := signatures.Image{Repository: entry.Repository, Tag: entry.Tag, Manifest: m}
-	d := r.Gate.Judge.ForOneImage(storeOrArchive{Nearby: r.Gate.Source(), archive: r.source}).Decide(ctx, r.source, image).Decision
-	if d = r.Gate.Judge.Imported(ctx, image, d); !d.Serves() {
-		return result{decision: d}
+	judged := r.Gate.Judge.ForOneImage(storeOrArchive{Nearby: r.Gate.Source(), archive: r.source}).Decide(ctx, r.source, image)
+	d := r.Gate.Judge.BeforeImport(ctx, judged)
+	if !d.Serves() {
+		return result{decision: d}, judged
 	}
 	packer := &archive.Packer{Source: r.source, Formats: r.Gate.Formats, Policy: r.Gate.Policy}
 	packer.Wanted = func(_ *signatures.Manifest, child ocispec.Descriptor) bool {
@@ -112,9 +114,9 @@ func (r *importRun) pack(ctx context.Context, entry archive.Entry) result {
 	}
 	packed := r.packSelfSufficient(ctx, packer, image, d)
 	if packed.image != nil && r.source.Unattributed != nil && lacksEvidence(packed.image, entry) {
-		return result{decision: judge.Overruled(d, r.source.Unattributed)}
+		return result{decision: judge.Overruled(d, r.source.Unattributed)}, judged
 	}
-	return packed
+	return packed, judged
 }
 
 // storeOrArchive finds a recalled index even if it arrives together with one of its children.
@@ -123,11 +125,11 @@ type storeOrArchive struct {
 	archive *archive.Source
 }
 
-func (s storeOrArchive) Stored(ctx context.Context, repository string, d digest.Digest) (*signatures.Manifest, bool) {
+func (s storeOrArchive) FindRecalled(ctx context.Context, repository string, d digest.Digest) (*signatures.Manifest, error) {
 	if m, err := s.archive.Manifest(ctx, repository, d.String()); err == nil {
-		return m, true
+		return m, nil
 	}
-	return s.Nearby.Stored(ctx, repository, d)
+	return s.Nearby.FindRecalled(ctx, repository, d)
 }
 
 func (r *importRun) manifestOf(ctx context.Context, entry archive.Entry) (*signatures.Manifest, error) {
@@ -163,7 +165,26 @@ func lacksEvidence(image *archive.Image, entry archive.Entry) bool {
 	return slices.ContainsFunc(entry.Evidence, func(d digest.Digest) bool { return !found[d] })
 }
 
-func (r *importRun) keep(ctx context.Context, image *archive.Image) error {
+// keep stores an image, and only then has it take its immutable tag. It returns nil, or the decision on one that is
+// not imported after all and is left to the sweep.
+func (r *importRun) keep(ctx context.Context, packed result, judged judge.Result) *trust.Decision {
+	if err := r.keepContent(ctx, packed.image); err != nil {
+		return judge.Overruled(packed.decision, err)
+	}
+	undo, err := r.importer.Commit(ctx, packed.image.Receipt(r.Gate.Formats))
+	if err != nil {
+		return judge.Overruled(packed.decision, errors.Join(err, undo()))
+	}
+	if d := r.Gate.Judge.AfterImport(context.WithoutCancel(ctx), judged); !d.Serves() {
+		if err := undo(); err != nil {
+			return judge.Overruled(d, err)
+		}
+		return d
+	}
+	return nil
+}
+
+func (r *importRun) keepContent(ctx context.Context, image *archive.Image) error {
 	items := slices.DeleteFunc(archive.Distinct(image.Items()), func(item archive.Item) bool {
 		size, ok := r.kept[item.Digest]
 		return ok && size == item.Size
@@ -179,17 +200,17 @@ func (r *importRun) keep(ctx context.Context, image *archive.Image) error {
 	for _, item := range items {
 		r.kept[item.Digest] = item.Size
 	}
-	return r.importer.Commit(ctx, image.Receipt(r.Gate.Formats))
+	return nil
 }
 
 func (r *importRun) keepItem(ctx context.Context, item archive.Item) error {
 	if item.Data != nil {
-		return r.importer.Put(item.Descriptor, r.counting(ctx, bytes.NewReader(item.Data)))
+		return r.importer.Put(ctx, item.Descriptor, r.counting(ctx, bytes.NewReader(item.Data)))
 	}
 	content, err := r.source.OpenBlob(item.Digest)
 	if err == nil {
 		defer content.Close()
-		err = r.importer.Put(item.Descriptor, r.counting(ctx, content))
+		err = r.importer.Put(ctx, item.Descriptor, r.counting(ctx, content))
 		if errors.Is(err, store.ErrDamaged) {
 			return fmt.Errorf("%w: %w", archive.ErrDamaged, err)
 		}

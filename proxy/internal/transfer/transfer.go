@@ -46,6 +46,8 @@ type Run struct {
 	Progress Progress
 	Log      *slog.Logger
 	Summary  Summary // of what has been done so far
+
+	isFromUpstream bool // and not from an archive
 }
 
 // result is what became of one image.
