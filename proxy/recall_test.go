@@ -57,6 +57,30 @@ func TestRecallOfAnUnseenIndexHoldsOnceItIsSeen(t *testing.T) {
 	}
 }
 
+func TestARecalledIndexThatACommandFindsReachesTheServer(t *testing.T) {
+	r := newRig(t)
+	child := r.signed("child", 64)
+	r.rules(recalling("**", r.repo.PushIndex("v1", child)), r.signedRule())
+	r.pull("child", child)
+	command := r.newProxy()
+	testkit.Must(command.Verify(t.Context(), rigApp+":v1", ""))
+	testkit.Check(command.Close())
+	r.becomes(http.StatusForbidden, "manifests/child")
+	r.blob(child.Layer).denied("INC-12")
+}
+
+func TestARecallOnTrialOpensNoTagListAndCarriesNothingTooNew(t *testing.T) {
+	r, waiting := newTimedRig(t, asItIs)
+	index := r.repo.PushMultiPlatform("v1")
+	trial := recalling("**", index)
+	trial.Audit = true
+	r.rules(trial, trust.Rule{Images: imagesNamed("**"), Deny: "closed"})
+	r.get("tags/list").denied("closed")
+	r.rules(trial, waiting)
+	r.export(selecting(":v1"))
+	r.asked(0, index.Children[0].Layer.Digest.String())
+}
+
 func TestUnreadableRecallIsUndecided(t *testing.T) {
 	r := newRig(t)
 	r.options.Cache.VerdictTTL = 0

@@ -12,6 +12,9 @@ import (
 // served. What counts is the mode of the image's own rule, so an audited index carries no enforced child.
 func (s *search) withWarnings(ctx context.Context, image signatures.Image, why cause, enforced Verdict) Verdict {
 	own := s.policy.rulingOn(image)
+	if own.trial != nil {
+		s.learn(ctx, own.trial.digest, image.Manifest)
+	}
 	switch {
 	case own.trial != nil && (why != byRecall || own.trial.number < enforced.Rule): // the first rule that matches decides
 		return s.audited(own.trial.refusalOf(image), enforced)

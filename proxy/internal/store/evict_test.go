@@ -12,7 +12,7 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 )
 
-func openUnlimited(t *testing.T, dir string) *Store {
+func openUnlimited(t testing.TB, dir string) *Store {
 	s, err := Open(Options{Dir: dir, Limits: Limits{MaxSize: math.MaxInt64}, Log: slog.New(slog.DiscardHandler)})
 	if err != nil {
 		t.Fatal(err)
