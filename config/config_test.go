@@ -126,6 +126,7 @@ func TestMistakesAreNamedWithTheirLine(t *testing.T) {
 		{"version: 1", "version: 1\ncache: {tagTTL: 30}", `:2: "30" is not a duration`},
 		{"version: 1", "version: 1\ncache: {maxSize: lots}", "not a size"},
 		{"version: 1", "version: 1\ncache: {keepFree: 100%}", "not a size or a percentage below 100"},
+		{"version: 1", "version: 1\ncache: {keepFree: 10}", "add % or a unit"},
 		{"version: 1", "version: 1\ncache: {keepFree: -1GiB}", "not a size or a percentage"},
 		{"version: 1", "version: 1\nauth: {oidc: [{name: ci, issuer: 'https://a.io', audience: x}]}", "needs an access list"},
 		{"version: 1", "version: 1\nauth: {htpasswd: password}", "htpasswd -B"},

@@ -3,8 +3,6 @@ package proxy
 import (
 	"context"
 	"time"
-
-	"github.com/sealgate/sealgate/proxy/internal/judge"
 )
 
 const (
@@ -27,7 +25,6 @@ func (p *Proxy) startServing() {
 func (p *Proxy) watchRecalls(ctx context.Context) {
 	var (
 		last       *generation
-		left       judge.Gathering
 		lastStamp  string
 		gatheredAt time.Time
 	)
@@ -40,13 +37,25 @@ func (p *Proxy) watchRecalls(ctx context.Context) {
 			return
 		}
 		g, stamp := p.current.Load(), lastStamp
+		left := g.own.Judge.Gathering()
 		if left.Missing > 0 {
 			stamp = p.store.RecallStamp(ctx)
 		}
 		isOverdue := left.Missing > 0 && time.Since(gatheredAt) > recallPatience
 		if g != last || stamp != lastStamp || left.Unkept > 0 || isOverdue {
-			last, lastStamp, gatheredAt = g, stamp, time.Now()
-			left = g.own.Judge.GatherRecalled(ctx, g.own.Source())
+			lastStamp, gatheredAt = stamp, time.Now()
+			g.own.Judge.GatherRecalled(ctx, g.own.Source())
 		}
+		if g != last {
+			p.warnOfUnseenRecalls(g)
+		}
+		last = g
+	}
+}
+
+func (p *Proxy) warnOfUnseenRecalls(g *generation) {
+	if unseen := g.own.Judge.UnseenRecalls(); len(unseen) > 0 {
+		p.log.Warn("a recalled digest has not been seen, so if it is an index, its platforms are still served; "+
+			"run sealgate verify REPOSITORY@DIGEST with a repository that has it", "digest", unseen[0], "count", len(unseen))
 	}
 }

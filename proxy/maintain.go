@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -70,7 +71,11 @@ func (p *Proxy) Inventory(ctx context.Context) (*Inventory, error) {
 // again when needed, and lists them as repaired. Damage to an imported image, or to the
 // only copy of a recalled manifest, is listed as broken.
 func (p *Proxy) CheckStore(ctx context.Context, progress Progress) (repaired, broken []string, err error) {
-	return p.store.Check(ctx, orNone(progress).Moved)
+	repaired, broken, err = p.store.Check(ctx, orNone(progress).Moved)
+	if errors.Is(err, store.ErrBucketUnchecked) {
+		err = fmt.Errorf("%w: %w", ErrUndecided, err)
+	}
+	return repaired, broken, err
 }
 
 // Prune evicts the least recently used content until the cache is within maxSize, and whatever has not

@@ -95,9 +95,9 @@ func TestDiskFillsDuringADownload(t *testing.T) {
 
 func TestBlobOverMaxSizeIsStreamed(t *testing.T) {
 	r := newRig(t)
-	r.options.Cache.MaxSize = 200 << 10
+	r.options.Cache.MaxSize = 1 << 20
 	r.reload()
-	small, large := r.signed("small", 50<<10), r.signed("large", 400<<10)
+	small, large := r.signed("small", 50<<10), r.signed("large", 2<<20)
 	r.pull("small", small)
 	r.pull("large", large)
 	if r.stores(large.Layer.Digest) || !r.stores(small.Layer.Digest) {
@@ -107,7 +107,7 @@ func TestBlobOverMaxSizeIsStreamed(t *testing.T) {
 
 func TestLeastRecentlyUsedIsEvicted(t *testing.T) {
 	r := newRig(t)
-	r.options.Cache.MaxSize = 3500 << 10
+	r.options.Cache.MaxSize = 3900 << 10
 	r.reload()
 	images := []testkit.Image{r.signed("v1", 1000<<10), r.signed("v2", 1000<<10), r.signed("v3", 1000<<10), r.signed("v4", 1000<<10)}
 	for i, image := range images[:3] {

@@ -59,7 +59,7 @@ func cacheCheckCommand(s *settings) *cobra.Command {
 	return &cobra.Command{
 		Use:     "check",
 		Short:   "Hash everything, and remove what is damaged from the cache",
-		Long:    "Hash everything, and remove what is damaged from the cache. The exit status is 1 if an imported image is damaged.",
+		Long:    "Hash everything, and remove what is damaged from the cache. The exit status is 1 if an imported image, or the only copy of a recalled manifest, is damaged.",
 		Example: "  sealgate cache check",
 		Args:    takes(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {

@@ -141,18 +141,22 @@ func (e *evidence) readEnvelope(untrusted []byte) error {
 	var envelope struct {
 		PayloadType string
 		Payload     anyBase64
-		Signatures  []struct{ Sig anyBase64 }
+		Signatures  []json.RawMessage
 	}
 	if err := json.Unmarshal(untrusted, &envelope); err != nil {
 		return fmt.Errorf("malformed DSSE envelope: %w", err)
 	}
-	if len(envelope.Signatures) == 0 {
-		return errors.New("the envelope has no signature")
+	var all [][]byte
+	for _, text := range envelope.Signatures {
+		var one struct{ Sig anyBase64 }
+		if json.Unmarshal(text, &one) == nil { // one that is malformed must not hide the others
+			all = append(all, one.Sig)
+		}
 	}
-	e.signature = envelope.Signatures[0].Sig
-	for _, other := range envelope.Signatures[1:] {
-		e.others = append(e.others, other.Sig)
+	if len(all) == 0 {
+		return errors.New("malformed DSSE envelope: it has no signature in base64")
 	}
+	e.signature, e.others = all[0], all[1:]
 	return e.readStatement(envelope.PayloadType, envelope.Payload)
 }
 

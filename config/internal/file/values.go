@@ -114,6 +114,9 @@ func (s Size) OrPercent() (size int64, percent float64, err error) {
 	if size, err = s.Or(0); err != nil && s != "0" {
 		return 0, 0, fmt.Errorf("%q is not a size or a percentage below 100; write one such as 5GiB or 10%%", s)
 	}
+	if size > 0 && size <= 100 {
+		return 0, 0, fmt.Errorf("%q is only bytes; add %% or a unit", s)
+	}
 	return size, 0, nil
 }
 

@@ -2,6 +2,7 @@ package judge
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/sealgate/sealgate/signatures"
@@ -13,20 +14,29 @@ import (
 func (s *search) withWarnings(ctx context.Context, image signatures.Image, why cause, enforced Verdict) Verdict {
 	own := s.policy.rulingOn(image)
 	if own.trial != nil {
-		s.learn(ctx, own.trial.digest, image.Manifest)
+		return s.onTrial(ctx, image, own.trial, enforced)
 	}
-	switch {
-	case own.trial != nil && (why != byRecall || own.trial.number < enforced.Rule): // the first rule that matches decides
-		return s.audited(own.trial.refusalOf(image), enforced)
-	case why == byRecall:
-	case enforced.Outcome == trust.Admitted:
+	if enforced.Outcome == trust.Admitted {
 		if warning, applies := s.recallThroughIndex(ctx, image, s.policy.trials); applies && warning.Outcome == trust.Refused {
 			return s.audited(warning, enforced)
 		}
-	case own.Audit, own.number == 0 && s.policy.audits(enforced):
+		return enforced
+	}
+	isAudited := own.Audit || own.number == 0 && s.policy.audits(enforced)
+	if isAudited && why != byRecall {
 		return s.audited(enforced, enforced)
 	}
 	return enforced
+}
+
+// onTrial serves the very digest that a recall on trial names, unless an earlier rule recalls an index that lists it.
+func (s *search) onTrial(ctx context.Context, image signatures.Image, trial *recall, enforced Verdict) Verdict {
+	_, _ = s.learn(ctx, trial.digest, image.Manifest) // it is kept later, if not now
+	earlier := slices.DeleteFunc(slices.Clone(s.policy.recalls), func(r *recall) bool { return r.number > trial.number })
+	if refusal, applies := s.recallThroughIndex(ctx, image, earlier); applies {
+		return refusal
+	}
+	return s.audited(trial.refusalOf(image), enforced)
 }
 
 // audited serves with a warning, for as long as the enforced verdict holds.

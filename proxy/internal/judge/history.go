@@ -83,7 +83,10 @@ func (s *search) factsOf(c candidate, by basis, verdict Verdict) (facts, use) {
 	f := facts{rule: r.Rule, digest: Canonical(c.Manifest).Digest, tag: c.Tag, naming: c.naming, claim: c.claimBy(verdict)}
 	if how == notedOnly {
 		f.rule.MinAge = 0
-	} else if f.hasOwnAge = by == byOwnSignatures; signaturesHold(verdict) {
+		return f, how
+	}
+	f.hasOwnAge = by == byOwnSignatures
+	if signaturesHold(verdict) {
 		f.provenTime = verdict.ProvenTime()
 	}
 	return f, how

@@ -101,11 +101,13 @@ func (j *Judge) Decide(ctx context.Context, source Source, image signatures.Imag
 	defer cancel()
 	s := j.newSearch(source, image.Repository)
 	o := s.outcomeOf(ctx, candidateOf(image, namedNow))
-	result := s.conclude(ctx, image, o.cause, s.explain(image, o))
-	if o.cause == byAge && !result.Serves() && image.Tag != "" && j.policy.rulingOn(image).PreviousWhileTooNew {
-		return s.previous(ctx, result, o.oldEnoughAt)
+	enforced, own := s.explain(image, o), j.policy.rulingOn(image)
+	if o.cause == byAge && image.Tag != "" && own.PreviousWhileTooNew && !own.Audit {
+		if previous := s.previous(ctx, Result{Verdict: enforced, Image: image}, o.oldEnoughAt); previous.Serves() || own.trial == nil {
+			return previous
+		}
 	}
-	return result
+	return s.conclude(ctx, image, o.cause, enforced)
 }
 
 func (s *search) conclude(ctx context.Context, image signatures.Image, why cause, enforced Verdict) Result {

@@ -75,7 +75,8 @@ func (s *search) childrenOf(ctx context.Context, d digest.Digest, mayFetch bool)
 	}
 	m, err := s.source.FindRecalled(ctx, s.repository, d)
 	if err == nil {
-		return s.learn(ctx, d, m), false, nil
+		children, _ := s.learn(ctx, d, m) // it is kept later, if not now
+		return children, false, nil
 	}
 	unreadable := s.recalls.noteMissing(d, err)
 	if children, found := s.recalls.lookUp(d); found { // by another request, just now
@@ -88,7 +89,8 @@ func (s *search) childrenOf(ctx context.Context, d digest.Digest, mayFetch bool)
 	if m == nil {
 		return nil, personal, cmp.Or(err, unreadable)
 	}
-	return s.learn(ctx, d, m), false, nil
+	children, _ := s.learn(ctx, d, m) // it is kept later, if not now
+	return children, false, nil
 }
 
 // fetchRecalled returns neither a manifest nor an error if the upstream lacks it.
@@ -111,21 +113,22 @@ func (s *search) fetchRecalled(ctx context.Context, d digest.Digest) (_ *signatu
 	return m, false, err
 }
 
-func (s *search) learn(ctx context.Context, d digest.Digest, m *signatures.Manifest) []child {
+// learn returns what a recalled manifest lists, and why no copy of it could be kept.
+func (s *search) learn(ctx context.Context, d digest.Digest, m *signatures.Manifest) ([]child, error) {
 	children := s.recalls.learn(d, m)
-	s.recalls.noteKept(d, m, s.source.KeepRecalled(ctx, d, m))
-	return children
+	err := s.source.KeepRecalled(ctx, d, m)
+	s.recalls.noteKept(d, m, err)
+	return children, err
 }
 
 // GatherRecalled keeps every recalled manifest that the source has at hand, and has verdicts that were given without
 // one lapse. It asks no upstream.
-func (j *Judge) GatherRecalled(ctx context.Context, source Source) Gathering {
+func (j *Judge) GatherRecalled(ctx context.Context, source Source) {
 	s := j.newSearch(source, "")
 	for d, m := range j.recalls.notKept() {
-		s.learn(ctx, d, m)
+		_, _ = s.learn(ctx, d, m) // the next call tries again
 	}
 	for _, r := range slices.Concat(j.policy.recalls, j.policy.trials) {
 		s.readListing(ctx, r.digest, false)
 	}
-	return j.recalls.gathering()
 }

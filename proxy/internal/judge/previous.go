@@ -58,9 +58,14 @@ func (r Result) hinting(hint string) Result {
 
 // predecessors returns the other images that a tag has named and that may be old enough, the last named first. It
 // also returns when the next of the rest will be, or the zero time.
-func (s *search) predecessors(ctx context.Context, image signatures.Image) (older []digest.Digest, next time.Time, _ error) {
-	f, err := s.withEntries(ctx, candidateOf(image, namedNow), facts{digest: Canonical(image.Manifest).Digest})
-	own := f.digest
+func (s *search) predecessors(ctx context.Context, image signatures.Image) (older []digest.Digest, next time.Time, err error) {
+	c, own := candidateOf(image, namedNow), Canonical(image.Manifest).Digest
+	f, isKnown := s.withRecentEntries(c, facts{digest: own})
+	if !isKnown {
+		if f, err = s.withEntries(ctx, c, f); err != nil {
+			return nil, next, err
+		}
+	}
 	for _, entry := range store.LastNamed(f.underTag) {
 		f.digest, f.rule = entry.Digest, s.policy.rulingOn(pinned(s.repository, entry.Digest)).Rule
 		switch _, isDated := f.earliest(f.underTag, store.Dated); {
@@ -71,5 +76,5 @@ func (s *search) predecessors(ctx context.Context, image signatures.Image) (olde
 			older = append(older, entry.Digest)
 		}
 	}
-	return older, next, err
+	return older, next, nil
 }

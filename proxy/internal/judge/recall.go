@@ -21,7 +21,10 @@ func (j *Judge) Recalled(ctx context.Context, source Source, image signatures.Im
 // recallOf returns the verdict on an image that an enforced recall reaches, or may reach for all that is known.
 func (s *search) recallOf(ctx context.Context, image signatures.Image) (Verdict, bool) {
 	if d := s.policy.Recalled(image); d != nil {
-		s.learn(ctx, pinnedBy(d.Pattern), image.Manifest)
+		if _, err := s.learn(ctx, pinnedBy(d.Pattern), image.Manifest); err != nil && image.Manifest.IsIndex() {
+			d.Hint = "Its copy could not be kept, so another replica or process may still serve what it lists; " +
+				"ask for it again once the cache folder and the bucket work"
+		}
 		return Verdict{Decision: d}, true
 	}
 	return s.recallThroughIndex(ctx, image, s.policy.recalls)

@@ -42,11 +42,13 @@ func TestGatheringEndsTheVerdictsThatLackedAnIndex(t *testing.T) {
 	index := r.Index(child)
 	r.rules(sourcetest.Recall(index), sourcetest.Signed())
 	earlier := r.pull("", child).admitted()
-	if left := r.judge.GatherRecalled(t.Context(), r); left.Missing != 1 || !r.judge.Current(earlier.Verdict) {
+	r.judge.GatherRecalled(t.Context(), r)
+	if left := r.judge.Gathering(); left.Missing != 1 || len(r.judge.UnseenRecalls()) != 1 || !r.judge.Current(earlier.Verdict) {
 		t.Errorf("before the index is found: %+v", left)
 	}
 	r.kept[index.Digest] = index
-	if left := r.judge.GatherRecalled(t.Context(), r); left.Missing != 0 || r.judge.Current(earlier.Verdict) {
+	r.judge.GatherRecalled(t.Context(), r)
+	if left := r.judge.Gathering(); left.Missing != 0 || r.judge.Current(earlier.Verdict) {
 		t.Errorf("after it is found: %+v", left)
 	}
 	r.pull("", child).refused("recalled")
@@ -57,9 +59,10 @@ func TestARecalledManifestIsKeptOnceThatCanBeDone(t *testing.T) {
 	index := r.Index(r.Image())
 	r.rules(sourcetest.Recall(index), sourcetest.Signed())
 	r.storeErr = errDown
-	r.pull("", index).refused("recalled")
+	r.pull("", index).refused("could not be kept")
 	r.storeErr = nil
-	if left := r.judge.GatherRecalled(t.Context(), r); left != (Gathering{}) || r.kept[index.Digest] == nil {
+	r.judge.GatherRecalled(t.Context(), r)
+	if left := r.judge.Gathering(); left != (Gathering{}) || r.kept[index.Digest] == nil {
 		t.Errorf("%+v is left, and %v is kept", left, r.kept)
 	}
 }
@@ -98,6 +101,10 @@ func TestATrialTakesNoPreviousImageAway(t *testing.T) {
 	r.pull("latest", current).refused("too new") // the trial serves no image in another's place
 	r.wait(2 * day)
 	r.pull("latest", current).warned("earlier image").as(old)
+
+	r.rules(sourcetest.Audited(sourcetest.Recall(current)), waiting(true))
+	r.pull("latest", current).admitted().as(old)
+	r.pull("", current).warned("recalled")
 }
 
 func TestARecallThroughAnIndexLeavesNoPreviousImage(t *testing.T) {

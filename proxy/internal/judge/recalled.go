@@ -83,12 +83,15 @@ func (r *recalls) noteMissing(d digest.Digest, err error) error {
 	if _, found := r.found[d]; found {
 		return nil
 	}
-	lastAbsent := r.missing[d]
 	if isDefinite(err) {
 		r.missing[d] = time.Now()
 		return nil
 	}
-	if r.missing[d] = lastAbsent; time.Since(lastAbsent) < r.ttl {
+	lastAbsent, wasMissing := r.missing[d]
+	if !wasMissing {
+		r.missing[d] = time.Time{}
+	}
+	if time.Since(lastAbsent) < r.ttl {
 		return nil
 	}
 	return err
@@ -116,8 +119,20 @@ type Gathering struct {
 	Unkept  int // were found, and could not be written
 }
 
-func (r *recalls) gathering() Gathering {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return Gathering{Missing: len(r.missing), Unkept: len(r.unkept)}
+// Gathering says what [Judge.GatherRecalled] could still do.
+func (j *Judge) Gathering() Gathering {
+	j.recalls.mu.Lock()
+	defer j.recalls.mu.Unlock()
+	return Gathering{Missing: len(j.recalls.missing), Unkept: len(j.recalls.unkept)}
+}
+
+// UnseenRecalls returns the digests that are recalled in several repositories and have not been found. No upstream is
+// asked for those, so nothing that they list is refused yet.
+func (j *Judge) UnseenRecalls() (unseen []digest.Digest) {
+	for _, r := range j.policy.recalls {
+		if _, found := j.recalls.lookUp(r.digest); !found && !r.namesOneRepository() {
+			unseen = append(unseen, r.digest)
+		}
+	}
+	return unseen
 }

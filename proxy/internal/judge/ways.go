@@ -54,6 +54,10 @@ func (s *search) tryWays(ctx context.Context, c candidate) (o outcome) {
 		verdict, _ = s.underHistory(ctx, c, recalled, verdict)
 		return outcome{cause: byRecall, own: verdict}
 	}
+	if denial, _ := s.DenialOfContent(c.Repository); denial != nil {
+		denial.Tag, denial.Digest = c.Tag, c.Manifest.Digest
+		return outcome{own: Verdict{Decision: denial}}
+	}
 	if verdict, ok := s.admitted.Get(s.source.Login(), c.subject()); ok {
 		return outcome{own: verdict}
 	}

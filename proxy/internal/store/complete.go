@@ -1,7 +1,10 @@
 package store
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"io/fs"
 	"os"
 	"slices"
 
@@ -27,6 +30,9 @@ func (i *Importer) completeReceipts(ctx context.Context, receipts []*Receipt) er
 	for _, receipt := range older {
 		found := &parts{importedRecords: area, seen: map[place]bool{}}
 		found.addManifest(ctx, place{repository: receipt.Repository, digest: receipt.Digest})
+		if area.failure != nil { // what is not listed would be deleted
+			return area.failure
+		}
 		receipt.include(&found.Receipt)
 		receipt.Complete = true
 		if err := writeJSON(ctx, i.store.imported, receipt.name(), receipt); err != nil && !isOutOfSpace(err) {
@@ -48,6 +54,7 @@ type importedRecords struct {
 	manifests map[place]Record
 	evidence  map[digest.Digest][]Record // that lead from a subject to evidence about it
 	listed    map[Key]bool               // by some receipt
+	failure   error                      // to read anything that is there
 }
 
 func (s *Store) readImportedRecords(ctx context.Context, receipts []*Receipt) (*importedRecords, error) {
@@ -58,10 +65,18 @@ func (s *Store) readImportedRecords(ctx context.Context, receipts []*Receipt) (*
 		}
 	}
 	return area, s.imported.walk(ctx, "records", func(name string) {
+		area.note(peek(s.imported.path(name), func(*os.File) error { return nil }))
 		if record := readRecord(ctx, s.imported, name); record != nil && len(record.Items) > 0 {
 			area.file(ctx, *record)
 		}
 	})
+}
+
+// note passes over what is missing or damaged, which cache check reports.
+func (a *importedRecords) note(err error) {
+	if !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, ErrDamaged) {
+		a.failure = cmp.Or(a.failure, err)
+	}
 }
 
 func (a *importedRecords) file(ctx context.Context, record Record) {
@@ -87,7 +102,8 @@ func (a *importedRecords) file(ctx context.Context, record Record) {
 
 func (a *importedRecords) links(ctx context.Context, from place) (links []Link) {
 	start := Link{Repository: from.repository, From: from.digest}
-	members, _ := a.store.imported.members(ctx, start.set()) // if it cannot be read, the sweep fails before it deletes content
+	members, err := a.store.imported.members(ctx, start.set())
+	a.note(err)
 	for _, member := range members {
 		links = append(links, start.withMember(member))
 	}
@@ -108,7 +124,8 @@ func (p *parts) addManifest(ctx context.Context, at place) {
 	}
 	p.seen[at] = true
 	p.Records = append(p.Records, record)
-	raw, _ := p.store.localDocument(ctx, at.digest, signatures.MaxManifestSize)
+	raw, err := p.store.localDocument(ctx, at.digest, signatures.MaxManifestSize)
+	p.note(err)
 	m, err := signatures.ParseManifest(raw, at.digest.Algorithm())
 	if err != nil { // cache check reports it
 		return
@@ -148,16 +165,16 @@ func (p *parts) addContent(d digest.Digest) (exists bool) {
 		return false
 	}
 	info, err := os.Lstat(p.store.imported.path(contentName(d)))
-	if err == nil {
+	if p.note(err); err == nil {
 		p.Content = append(p.Content, ocispec.Descriptor{Digest: d, Size: info.Size()})
 	}
 	return err == nil
 }
 
 func (p *parts) addLink(link Link) (exists bool) {
-	exists = p.store.imported.has(link.name())
-	if exists {
+	_, err := os.Lstat(p.store.imported.path(link.name()))
+	if p.note(err); err == nil {
 		p.Links = append(p.Links, link)
 	}
-	return exists
+	return err == nil
 }

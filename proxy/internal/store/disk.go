@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -55,18 +56,45 @@ func (d *disk) open(_ context.Context, name string) (io.ReadCloser, error) {
 }
 
 func (d *disk) put(_ context.Context, name string, content io.ReaderAt, size int64) error {
-	file, err := d.folder.temp()
+	file, err := d.stage(content, size)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	if _, err = io.CopyN(file, io.NewSectionReader(content, 0, size), size); err == nil {
-		err = d.commit(file, name, size)
-	}
-	if err != nil {
+	if err = d.commit(file, name, size); err != nil {
 		os.Remove(file.Name())
 	}
 	return err
+}
+
+// stage writes a temporary file.
+func (d *disk) stage(content io.ReaderAt, size int64) (*os.File, error) {
+	file, err := d.folder.temp()
+	if err != nil {
+		return nil, err
+	}
+	if _, err = io.CopyN(file, io.NewSectionReader(content, 0, size), size); err != nil {
+		return nil, errors.Join(err, file.Close(), os.Remove(file.Name()))
+	}
+	return file, nil
+}
+
+// snapshot returns the function that puts some small files back as they are now.
+func (d *disk) snapshot(ctx context.Context, names ...string) (restore func() error) {
+	saved := map[string][]byte{}
+	for _, name := range names {
+		saved[name], _ = os.ReadFile(d.path(name)) // one that cannot be read is of no use
+	}
+	return func() (err error) {
+		for _, name := range names {
+			if saved[name] == nil {
+				err = errors.Join(err, d.remove(ctx, name))
+			} else if now, _ := os.ReadFile(d.path(name)); !bytes.Equal(now, saved[name]) {
+				err = errors.Join(err, writeAll(ctx, d, name, saved[name]))
+			}
+		}
+		return err
+	}
 }
 
 // commit gives a finished temporary file its name. The cache flushes nothing: content is hashed when it

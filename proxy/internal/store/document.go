@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"context"
 	"io/fs"
 	"os"
@@ -39,40 +38,55 @@ func (s *Store) findDocument(ctx context.Context, d digest.Digest, limit int64, 
 	return data, err == nil
 }
 
-// localDocument returns fs.ErrNotExist only if no area has a file of at most limit bytes.
+// localDocument returns fs.ErrNotExist unless a copy that nothing could replace is there and cannot be used. Damage in
+// the cache is no worse than an eviction.
 func (s *Store) localDocument(ctx context.Context, d digest.Digest, limit int64) ([]byte, error) {
-	name, failure := contentName(d), fs.ErrNotExist
+	failure := fs.ErrNotExist
 	for _, area := range []*disk{s.pulled, s.imported, s.recalled} {
-		info, err := os.Stat(area.path(name))
-		if err != nil || info.Size() > limit {
-			failure = worse(failure, cmp.Or(err, fs.ErrNotExist))
-			continue
+		data, err := s.documentIn(ctx, area, d, limit)
+		if err == nil {
+			return data, nil
 		}
-		data := make([]byte, info.Size())
-		if err = readFull(ctx, area, name, data); err != nil || d.Algorithm().FromBytes(data) != d {
-			failure = worse(failure, cmp.Or(err, ErrDamaged))
-			continue
+		if area.durable {
+			failure = worse(failure, err)
 		}
-		if area == s.pulled && info.Mode().Perm() != documentMode {
-			s.MarkDocument(d)
-		}
-		return data, nil
 	}
 	return nil, failure
 }
 
-// readContent returns fs.ErrNotExist for content that is over the limit.
-func readContent(ctx context.Context, t tier, d digest.Digest, limit int64) ([]byte, error) {
-	switch data, err := readAll(ctx, t, contentName(d), limit+1); {
+func (s *Store) documentIn(ctx context.Context, area *disk, d digest.Digest, limit int64) ([]byte, error) {
+	info, err := os.Stat(area.path(contentName(d)))
+	switch {
 	case err != nil:
 		return nil, err
-	case int64(len(data)) > limit:
-		return nil, fs.ErrNotExist
-	case d.Algorithm().FromBytes(data) != d:
+	case info.Size() > limit && area == s.recalled: // which has only manifests
 		return nil, ErrDamaged
-	default:
-		return data, nil
+	case info.Size() > limit:
+		return nil, fs.ErrNotExist
 	}
+	data := make([]byte, info.Size())
+	if err := readFull(ctx, area, contentName(d), data); err != nil {
+		return nil, err
+	}
+	if d.Algorithm().FromBytes(data) != d {
+		return nil, ErrDamaged
+	}
+	if area == s.pulled && info.Mode().Perm() != documentMode {
+		s.MarkDocument(d)
+	}
+	return data, nil
+}
+
+// readContent takes content that is over the limit for damaged.
+func readContent(ctx context.Context, t tier, d digest.Digest, limit int64) ([]byte, error) {
+	data, err := readAll(ctx, t, contentName(d), limit+1)
+	if err != nil {
+		return nil, err
+	}
+	if int64(len(data)) > limit || d.Algorithm().FromBytes(data) != d {
+		return nil, ErrDamaged
+	}
+	return data, nil
 }
 
 // PutDocument stores a manifest or a piece of evidence. The caller has checked its digest.

@@ -23,7 +23,7 @@ func (n need) calls(usedAt, now int64, freed amount) bool {
 }
 
 func (s *Store) keepSize(ctx context.Context) {
-	for {
+	for isShort := false; ; {
 		started := time.Now()
 		_, err := s.Evict(ctx, s.space.limits.Load().MaxSize, 0)
 		if s.space.ranOut.Swap(false) {
@@ -32,6 +32,10 @@ func (s *Store) keepSize(ctx context.Context) {
 		}
 		if ctx.Err() == nil {
 			s.writeFailed(err)
+		}
+		wasShort := isShort
+		if isShort = s.space.size()+s.space.spare() < 0; isShort && !wasShort {
+			s.log.Warn("the volume has less free than cache.keepFree even with no cache, so nothing stays cached")
 		}
 		select { // spend at most a third of the time scanning
 		case <-time.After(max(2*time.Since(started), 20*time.Millisecond)):
@@ -114,7 +118,7 @@ func (s *Store) evict(ctx context.Context, needOf func(usage) need) (int64, erro
 	if newest, isAny := u.newestToGo(n, now); isAny {
 		err = s.eachCached(ctx, func(name string, file use) {
 			if file.at <= newest && n.calls(file.at, now, freed) && !s.space.inUse.has(name) && s.pulled.remove(ctx, name) == nil {
-				freed, folders[path.Dir(name)] = freed.plus(file.amount), true
+				freed, folders[path.Dir(name)] = freed.plus(u.withFolders(file.amount)), true
 			}
 		})
 	}

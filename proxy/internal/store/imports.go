@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -8,6 +9,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"sync/atomic"
 
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"golang.org/x/sys/unix"
@@ -15,8 +17,9 @@ import (
 
 // Importer changes the imported area. There is one at a time for a folder; readers need no lock.
 type Importer struct {
-	store *Store
-	lock  *os.File
+	store   *Store
+	lock    *os.File
+	writing atomic.Int64 // bytes
 }
 
 // HasImports reports whether anything has ever been imported.
@@ -27,7 +30,7 @@ func (s *Store) HasImports() bool {
 
 // Importer waits for any other importer to finish.
 func (s *Store) Importer() (*Importer, error) {
-	if err := os.MkdirAll(s.imported.root, 0o750); err != nil {
+	if err := s.withRoom(context.Background(), func() error { return os.MkdirAll(s.imported.root, 0o750) }); err != nil {
 		return nil, err
 	}
 	file, err := lock(s.imported.root, unix.LOCK_EX)
@@ -39,7 +42,9 @@ func (i *Importer) Close() error { return i.lock.Close() }
 
 // Put adds content if it has the descriptor's size and digest. Nothing is served until Commit.
 func (i *Importer) Put(ctx context.Context, blob ocispec.Descriptor, content io.Reader) error {
-	i.store.makeRoom(ctx, blob.Size)
+	const forFolders = 32 << 10
+	i.store.makeRoom(ctx, i.writing.Add(blob.Size+forFolders))
+	defer i.writing.Add(-blob.Size - forFolders)
 	file, err := i.store.folder.temp()
 	if err != nil {
 		return err
@@ -73,31 +78,41 @@ func (i *Importer) Adopt(ctx context.Context, blob ocispec.Descriptor) error {
 
 // Commit makes an image visible, beside all that earlier imports of it brought, and has it on the disk. Its own records
 // come after its parts, so it appears whole or not at all. The receipt comes last: without that, a sweep undoes the
-// rest. Undo takes the receipt back, also after an error.
+// rest. Undo takes back its own records and the receipt, also after an error.
 func (i *Importer) Commit(ctx context.Context, brought *Receipt) (undo func() error, _ error) {
-	area, whole := i.store.imported, *brought
+	whole := *brought
 	earlier, err := i.store.readReceipt(brought.name())
-	undo = func() error { return writeJSON(context.WithoutCancel(ctx), area, earlier.name(), earlier) }
 	if err != nil { // there is none, or a damaged one that this replaces
 		earlier = &Receipt{Complete: errors.Is(err, fs.ErrNotExist)}
-		undo = func() error { return area.remove(ctx, brought.name()) }
 	}
 	whole.include(earlier)
 	whole.Complete = earlier.Complete
+	tag := Key{Repository: whole.Repository, Kind: KindTag, Name: whole.Tag}
+	undo = i.store.imported.snapshot(ctx, tag.name(), whole.manifestKey().name(), whole.name())
 	return undo, i.store.withRoom(ctx, func() error { return i.write(ctx, &whole) })
 }
 
 func (i *Importer) write(ctx context.Context, receipt *Receipt) error {
 	area := i.store.imported
+	data, err := json.Marshal(receipt)
+	if err != nil {
+		return err
+	}
+	// It is on the disk beforehand, so that only a rename lies between the image's showing and its receipt.
+	staged, err := area.stage(bytes.NewReader(data), int64(len(data)))
+	if err != nil {
+		return err
+	}
+	defer os.Remove(staged.Name())
+	defer staged.Close()
 	for _, l := range receipt.Links {
 		if err := area.link(ctx, l.set(), l.member()); err != nil {
 			return err
 		}
 	}
-	own := Key{Repository: receipt.Repository, Kind: KindManifest, Name: receipt.Digest.String()}
 	for _, record := range receipt.Records {
-		if record.Key == own {
-			if err := area.flush(); err != nil {
+		if record.Key == receipt.manifestKey() {
+			if err := errors.Join(staged.Sync(), area.flush()); err != nil {
 				return err
 			}
 		}
@@ -105,7 +120,7 @@ func (i *Importer) write(ctx context.Context, receipt *Receipt) error {
 			return err
 		}
 	}
-	if err := writeJSON(ctx, area, receipt.name(), receipt); err != nil {
+	if err := area.commit(staged, receipt.name(), int64(len(data))); err != nil {
 		return err
 	}
 	return area.flush()

@@ -121,7 +121,7 @@ func (q *queue) drain() {
 
 // sendLater queues a write that holds size bytes in memory.
 func (s *Store) sendLater(name string, size int, send write) {
-	_, err := s.queue.later(s.queue.small, name, max(int64(size), leastWrite), send)
+	_, err := s.queue.later(s.queue.small, name, min(max(int64(size), leastWrite), waitingBytes/2), send)
 	s.notShared(err)
 }
 

@@ -90,6 +90,8 @@ func (s *Store) findSharedRecalled(ctx context.Context, d digest.Digest) ([]byte
 	data, err := readContent(ctx, s.bucket, d, signatures.MaxManifestSize) // it may have been pulled before the recall
 	if err == nil {
 		return data, nil
+	} else if errors.Is(err, ErrDamaged) { // which is no worse than having expired
+		err = fs.ErrNotExist
 	}
 	if err = worse(keptErr, err); errors.Is(err, fs.ErrNotExist) {
 		s.sharedRecalls.lacking.Set(d, asked)
@@ -121,9 +123,10 @@ func (r *sharedRecalls) keep(ctx context.Context, d digest.Digest, data []byte) 
 		if err := writeAll(ctx, r, contentName(d), data); err != nil {
 			return err
 		}
-		if err := writeAll(ctx, r, stampName, []byte(time.Now().UTC().Format(time.RFC3339Nano))); err != nil {
-			return err
-		}
+	}
+	// Even if the manifest is there: whoever wrote it may not have got this far.
+	if err := writeAll(ctx, r, stampName, []byte(time.Now().UTC().Format(time.RFC3339Nano))); err != nil {
+		return err
 	}
 	r.kept.Set(d, true)
 	return nil
@@ -146,6 +149,9 @@ func (s *Store) RecallStamp(ctx context.Context) string {
 	return stamp
 }
 
+// ErrBucketUnchecked means that a check could not list the bucket.
+var ErrBucketUnchecked = errors.New("the bucket's copies of recalled manifests could not be checked")
+
 // checkRecalled hashes every kept copy, and replaces a damaged one with any other that is whole.
 func (s *Store) checkRecalled(ctx context.Context) (repaired, broken []string, err error) {
 	places := []tier{s.recalled}
@@ -156,13 +162,15 @@ func (s *Store) checkRecalled(ctx context.Context) (repaired, broken []string, e
 		for _, object := range shared {
 			names = append(names, "content/"+object.name)
 		}
-		places, err = append(places, s.sharedRecalls), errors.Join(err, listErr)
+		if places = append(places, s.sharedRecalls); listErr != nil {
+			err = errors.Join(err, fmt.Errorf("%w: %w", ErrBucketUnchecked, listErr))
+		}
 	}
 	slices.Sort(names)
 	for _, name := range slices.Compact(names) {
 		d := digestOf(name)
 		isDamaged := func(place tier) bool {
-			_, err := readContent(ctx, place, d, math.MaxInt32)
+			_, err := readContent(ctx, place, d, signatures.MaxManifestSize)
 			return errors.Is(err, ErrDamaged) || place == s.recalled && err != nil && !errors.Is(err, fs.ErrNotExist)
 		}
 		switch {
@@ -171,7 +179,7 @@ func (s *Store) checkRecalled(ctx context.Context) (repaired, broken []string, e
 			repaired = append(repaired, fmt.Sprintf("the copy of the recalled %s was damaged, and is replaced", d))
 		default:
 			broken = append(broken, fmt.Sprintf("the copy of the recalled %s is damaged, so the pulls that its recall may reach are undecided; "+
-				"run sealgate verify on that digest, or import it again", d))
+				"run sealgate verify REPOSITORY@DIGEST with a repository that has it, or import it again", d))
 		}
 	}
 	return repaired, broken, err

@@ -34,6 +34,10 @@ func (r *Receipt) name() string {
 	return path.Join(receiptFolder, hashed(r.Repository, r.Tag, r.Digest.String()))
 }
 
+func (r *Receipt) manifestKey() Key {
+	return Key{Repository: r.Repository, Kind: KindManifest, Name: r.Digest.String()}
+}
+
 // include adds the parts that only an earlier receipt lists, and lists each part once.
 func (r *Receipt) include(earlier *Receipt) {
 	r.Content = distinct(slices.Concat(r.Content, earlier.Content), func(d ocispec.Descriptor) digest.Digest { return d.Digest })

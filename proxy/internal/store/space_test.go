@@ -4,9 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"math"
 	"math/rand/v2"
 	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -34,15 +38,38 @@ func TestAFileCountsForItsBlocks(t *testing.T) {
 	documents := s.putNumbered(t, 20)
 	var info unix.Stat_t
 	testkit.Check(unix.Stat(s.pulled.path(contentName(documents[0].Digest)), &info))
-	each := max(info.Blocks*512, entryCost)
-	if size := testkit.Must(s.Measure(t.Context())); size != 20*each {
-		t.Errorf("20 files of %d bytes on the disk count for %d", each, size)
+	size := testkit.Must(s.Measure(t.Context()))
+	if size < 20*info.Blocks*512 {
+		t.Errorf("20 files of %d blocks count for %d bytes", info.Blocks, size)
 	}
-	testkit.Must(s.Evict(t.Context(), 10*each, 0))
+	testkit.Must(s.Evict(t.Context(), size/2, 0))
 	for i, d := range documents {
 		if s.hasCached(d) != (i > 10) { // a twentieth of the limit is left free
 			t.Errorf("document %d is kept: %t", i, i <= 10)
 		}
+	}
+}
+
+func TestMaxSizeCountsFolders(t *testing.T) {
+	const limit = 1 << 20
+	dir := t.TempDir()
+	s := testkit.Must(Open(Options{Dir: dir, Limits: Limits{MaxSize: limit}, Log: slog.New(slog.DiscardHandler)}))
+	defer s.Close()
+	for i := range 400 {
+		key := Key{Repository: "a.io/" + strings.Repeat("a", i+1), Kind: KindTag, Name: "v1"}
+		s.PutRecord(t.Context(), Record{Key: key, Checked: time.Now(), Absent: true})
+	}
+	testkit.Must(s.Evict(t.Context(), limit, 0))
+	var taken int64
+	_ = filepath.WalkDir(s.pulled.root, func(name string, _ fs.DirEntry, _ error) error {
+		var info syscall.Stat_t
+		if syscall.Lstat(name, &info) == nil {
+			taken += info.Blocks * 512
+		}
+		return nil
+	})
+	if taken > limit*5/4 { // tmpfs gives folders no blocks, so this shows only on a disk
+		t.Errorf("the cache takes %d bytes under a limit of %d", taken, limit)
 	}
 }
 

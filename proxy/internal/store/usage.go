@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"context"
+	"path"
 	"slices"
 	"strings"
 	"time"
@@ -37,6 +38,8 @@ type usage struct {
 	total amount
 	busy  int64 // bytes that are being read
 	uses  []use // of the rest, the earliest first
+	// forFolders is each file's share of what the folders take, which eviction frees along with the files.
+	forFolders int64
 }
 
 func (s *Store) eachCached(ctx context.Context, visit func(name string, file use)) error {
@@ -54,15 +57,27 @@ func (s *Store) eachCached(ctx context.Context, visit func(name string, file use
 }
 
 func (s *Store) scan(ctx context.Context) (u usage, err error) {
+	folders, folderBytes := map[string]bool{".": true}, int64(0)
 	err = s.eachCached(ctx, func(name string, file use) {
+		for folder := path.Dir(name); !folders[folder]; folder = path.Dir(folder) {
+			var info unix.Stat_t
+			_ = unix.Lstat(s.pulled.path(folder), &info) // one that has gone takes nothing
+			folders[folder], folderBytes = true, folderBytes+info.Blocks*512
+		}
 		if u.total = u.total.plus(file.amount); s.space.inUse.has(name) {
 			u.busy += file.bytes
 		} else {
 			u.add(file)
 		}
 	})
+	u.forFolders = folderBytes / max(u.total.files, 1)
+	u.total = u.withFolders(u.total)
 	u.sort()
 	return u, err
+}
+
+func (u *usage) withFolders(files amount) amount {
+	return files.plus(amount{bytes: files.files * u.forFolders})
 }
 
 func (u *usage) add(file use) {
@@ -88,7 +103,7 @@ func (u *usage) newestToGo(n need, now int64) (at int64, isAny bool) {
 		if !n.calls(next.at, now, freed) {
 			break
 		}
-		at, isAny, freed = next.at, true, freed.plus(next.amount)
+		at, isAny, freed = next.at, true, freed.plus(u.withFolders(next.amount))
 	}
 	return max(at, n.idleSince), isAny || n.idleSince > 0
 }

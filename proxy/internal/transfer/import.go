@@ -175,7 +175,11 @@ func (r *importRun) keep(ctx context.Context, packed result, judged judge.Result
 	if err != nil {
 		return judge.Overruled(packed.decision, errors.Join(err, undo()))
 	}
-	if d := r.Gate.Judge.AfterImport(context.WithoutCancel(ctx), judged); !d.Serves() {
+	switch d := r.Gate.Judge.AfterImport(context.WithoutCancel(ctx), judged); {
+	case d.Serves():
+	case d.Outcome == trust.Undecided: // it may have taken the tag, so it stays
+		r.Log.Warn("an image is imported, and may take its immutable tag only when it is pulled", "image", d.Image(), "error", d.Summary())
+	default:
 		if err := undo(); err != nil {
 			return judge.Overruled(d, err)
 		}
