@@ -174,7 +174,11 @@ func TestDamageInTheBucketsCacheLeavesNoRecallUndecided(t *testing.T) {
 	bucket := startBucket(t, func(*http.Request) bool { return false })
 	hex := index.Digest.Encoded()
 	put := testkit.Must(http.NewRequest(http.MethodPut, bucket.Endpoint+"/cache/v1/content/sha256/"+hex[:2]+"/"+hex, strings.NewReader("damaged")))
-	testkit.Must(http.DefaultClient.Do(put)).Body.Close()
+	stored, err := http.DefaultClient.Do(put)
+	if err != nil {
+		t.Fatal(err)
+	}
+	stored.Body.Close()
 	r.options.Cache.Bucket = bucket
 	r.restart()
 	r.rules(recalling("**", index), r.signedRule())
