@@ -82,6 +82,7 @@ func forReferrers(n *node) question {
 
 func newLoginModel(t *testing.T, seed uint64) *loginModel {
 	m := &loginModel{model: newModel(t, seed), cached: map[question]bool{}, asked: []question{forMovingTag}}
+	m.changePolicy()
 	m.everSigned = maps.Clone(m.outside.signatures)
 	m.described = pick(m.model, m.nodes)
 	testkit.NewCosignKey().SignBundle(m.outside.repo, m.described.Image) // by a key that no rule knows
@@ -264,7 +265,7 @@ func (m *loginModel) passTime() {
 }
 
 func (m *loginModel) changePolicy() {
-	m.changeRules()
+	m.putInForce(m.drawRules(), m.outside)
 	clear(m.cached) // other rules may need evidence that was never fetched
 }
 
@@ -359,7 +360,7 @@ func (m *loginModel) ask(a *account, q question) {
 	if got.isServed() && m.accepts(a, q.needs) {
 		m.cached[q] = true
 		if q.kind == aManifest {
-			m.outside.pulled = append(m.outside.pulled, m.subjectOf(q))
+			m.outside.local.linked.add(surely, m.subjectOf(q))
 		}
 	}
 	m.learn(a, q)
@@ -402,10 +403,10 @@ func (m *loginModel) checkAccess(a *account, q question, got reply) {
 }
 
 func (m *loginModel) checkServed(a *account, q question, got reply) {
-	_, may := m.bounds(m.outside)
+	o := m.policyOracle()
 	candidates := []*node{m.subjectOf(q)}
 	if m.mayGetStale(a) {
-		may.signatures = m.everSigned
+		o.signatures = m.everSigned
 		if q == forMovingTag {
 			candidates = m.tagged
 		}
@@ -415,15 +416,15 @@ func (m *loginModel) checkServed(a *account, q question, got reply) {
 	case aManifest:
 		if i := slices.IndexFunc(candidates, func(n *node) bool { return n.Digest == sent }); i < 0 {
 			m.Errorf("%s gets another image than %s", got.asked, m.subjectOf(q).tag)
-		} else if !may.serves(candidates[i]) {
+		} else if o.serves(candidates[i]) == no {
 			m.Errorf("%s is wrongly served", got.asked)
 		}
 	case aLayer:
-		if sent != q.node.Layer.Digest || !may.servesLayer(q.node, m.nodes) {
+		if sent != q.node.Layer.Digest || o.servesLayer(q.node) == no {
 			m.Errorf("%s is wrongly served", got.asked)
 		}
 	case theReferrers:
-		if !may.serves(q.node) {
+		if o.serves(q.node) == no {
 			m.Errorf("%s is wrongly served", got.asked)
 		}
 	case theTags:
@@ -441,19 +442,26 @@ func (m *loginModel) checkWithheld(a *account, q question, got reply) {
 	}
 }
 
+// policyOracle allows that any login's request has linked any manifest.
+func (m *loginModel) policyOracle() oracle {
+	o := oracle{source: m.outside.source, rules: m.rules, linked: maps.Clone(m.outside.local.linked)}
+	o.linked.add(perhaps, m.nodes...)
+	return o
+}
+
 // policyServes reports whether a login with the right is sure to be served today.
 func (m *loginModel) policyServes(q question) bool {
-	must, _ := m.bounds(m.outside)
+	o := m.policyOracle()
 	switch q.kind {
 	case theTags:
 		return true
 	case aLayer:
-		return must.servesLayer(q.node, m.outside.pulled)
+		return o.servesLayer(q.node) == surely
 	case theReferrers: // the referrer has its own rule's mode, and that is the last rule
 		isAudited := m.rules[len(m.rules)-1].audit
-		return must.admits(q.node) || must.serves(q.node) && isAudited
+		return o.admits(q.node, itself) == surely || o.serves(q.node) == surely && isAudited
 	}
-	return must.serves(m.subjectOf(q))
+	return o.serves(m.subjectOf(q)) == surely
 }
 
 func (m *loginModel) checkHealth() {
