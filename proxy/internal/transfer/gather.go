@@ -159,12 +159,10 @@ func shortfall(image signatures.Image, d, alone *trust.Decision) error {
 	switch {
 	case evidence.IsTag(image.Tag):
 		return fmt.Errorf("%w: the tag is that of a signature; export the image that it is about", signatures.ErrUnusable)
-	case alone.Outcome == trust.Admitted, d.Outcome != trust.Admitted:
+	case alone.Outcome == trust.Admitted, d.Outcome != trust.Admitted, restsOnOther && alone.Audit:
 		return nil
 	case alone.Outcome == trust.Undecided:
 		return fmt.Errorf("the evidence that is carried could not be checked: %w", alone.Cause())
-	case restsOnOther && alone.Audit:
-		return nil
 	case restsOnOther:
 		return fmt.Errorf("%w: it is admitted only through %s; export that, with --platform if need be",
 			signatures.ErrUnusable, cmp.Or(d.Via.String(), "the tag "+d.Tag))
