@@ -129,6 +129,9 @@ func (w *world) importParcel(p parcel) {
 	o.stored.add(surely, p.node.parts()...)
 	layers := o.layersOf(p.node, func(part *node) bool { return slices.Contains(p.layers, part) })
 	succeeds := o.answersFor(p.node, p.tag).serve(p.node)
+	if o.mayHaveUndecidedPart(p.node) {
+		succeeds = min(succeeds, perhaps)
+	}
 	if s.isDiskFull || w.oneIn(4) && w.damage(p, layers) {
 		succeeds = no
 	}

@@ -10,7 +10,7 @@ func (o oracle) exportsAfter(pulls answers) (all answers) {
 		if pull.served != nil && o.hasAllEvidenceOn(pull.served) {
 			passes = alone.serves(pull.served)
 		}
-		if pull.served != nil && o.bucketMayHidePartOf(pull.served) {
+		if pull.served != nil && o.mayHaveUndecidedPart(pull.served) {
 			passes = min(passes, perhaps)
 		}
 		all = all.with(passes, answer{served: pull.served}).with(passes.not(), answer{})
@@ -18,10 +18,10 @@ func (o oracle) exportsAfter(pulls answers) (all answers) {
 	return all
 }
 
-// bucketMayHidePartOf reports whether a failing bucket may leave it open if the layers of an entry should travel.
-func (o oracle) bucketMayHidePartOf(n *node) bool {
+// mayHaveUndecidedPart reports whether it may be left open if the layers of an entry should travel, which fails a transfer.
+func (o oracle) mayHaveUndecidedPart(n *node) bool {
 	o.linked = union(o.linked, nodeSet{n: surely})
-	return o.bucketDown != no && slices.ContainsFunc(n.parts()[1:], o.mayBeUndecided)
+	return slices.ContainsFunc(n.parts()[1:], o.mayBeUndecided)
 }
 
 // alone returns the oracle for an image that is judged by its own parts and their evidence, with no history.

@@ -75,7 +75,8 @@ func (o oracle) keptByRecalls(judged *node) (kept []*node) {
 		isAsked := o.ruleOf(judged).pins == nil || r.pins == judged
 		if r.isRecall() && isAsked && o.numberOf(r.pins) == i {
 			for _, part := range r.pins.parts() {
-				if part.isIndex() && min(o.reaches(r, r.pins, part), o.reads(r, part)) == surely {
+				isRead := part == judged || r.pins != judged // the digest that a rule names is refused at a glance
+				if isRead && part.isIndex() && min(o.reaches(r, r.pins, part), o.reads(r, part)) == surely {
 					kept = append(kept, part)
 				}
 			}
