@@ -21,7 +21,7 @@ func (w *world) timedReplica(port int) string {
 	return w.writef(fmt.Sprint(port, ".yaml"), `version: 1
 listen: 127.0.0.1:%d
 admin: 127.0.0.1:%d
-cache: {dir: %s, tagTTL: 0s, s3: {bucket: cache, endpoint: 'http://127.0.0.1:7070', prefix: team}}
+cache: {dir: %s, tagTTL: 0s, refusalTTL: 0s, s3: {bucket: cache, endpoint: 'http://127.0.0.1:7070', prefix: team}}
 upstreams: [{name: %s, default: true}]
 rules:
   - {images: ["**/slow"], allowUnsigned: true, minAge: 3d}
