@@ -25,18 +25,25 @@ var chart = testkit.Must(filepath.Abs("../examples/deploy/helm"))
 
 // object is what the tests read of a Kubernetes object.
 type object struct {
-	Kind string
+	Kind     string
+	Metadata struct {
+		Name, Namespace string
+		Annotations     map[string]string
+	}
 	Data map[string]string
 	Spec struct {
+		Affinity string `yaml:"sessionAffinity"`
 		Template struct{ Spec pod }
-		Groups   []struct{ Rules []struct{ Expr string } }
+		Groups   []struct {
+			Rules []struct{ Alert, Expr string }
+		}
 	}
 }
 
 type pod struct {
-	First      []container `yaml:"initContainers"`
 	Containers []container
-	Grace      int `yaml:"terminationGracePeriodSeconds"`
+	DNS        string `yaml:"dnsPolicy"`
+	Grace      int    `yaml:"terminationGracePeriodSeconds"`
 	Volumes    []struct {
 		EmptyDir *struct{} `yaml:"emptyDir"`
 		HostPath *struct{} `yaml:"hostPath"`
@@ -45,15 +52,20 @@ type pod struct {
 
 type container struct {
 	Args      []string
+	Resources struct{ Requests map[string]string }
+	Startup   probe `yaml:"startupProbe"`
 	Liveness  probe `yaml:"livenessProbe"`
 	Readiness probe `yaml:"readinessProbe"`
 }
 
 type probe struct {
-	Get struct{ Path, Scheme string } `yaml:"httpGet"`
+	Get  struct{ Path, Scheme string } `yaml:"httpGet"`
+	Exec struct{ Command []string }
 }
 
-// render lints the chart with some values, and returns its objects by kind.
+func (o object) container() container { return o.Spec.Template.Spec.Containers[0] }
+
+// render lints the chart with some values, and returns its objects by kind. A hook's are under "EVENTS/KIND".
 func (w *world) render(values string) map[string]object {
 	w.Helper()
 	file := w.write("values.yaml", []byte(values))
@@ -66,7 +78,11 @@ func (w *world) render(values string) map[string]object {
 		} else if err != nil {
 			w.Fatal(err)
 		}
-		objects[o.Kind] = o
+		key := strings.TrimPrefix(o.Metadata.Annotations["helm.sh/hook"]+"/"+o.Kind, "/")
+		if o.Kind == "ConfigMap" && strings.HasSuffix(o.Metadata.Name, "-node") {
+			key = "node/" + key
+		}
+		objects[key] = o
 	}
 }
 
@@ -74,7 +90,7 @@ func (w *world) render(values string) map[string]object {
 func (w *world) asPod(c container, volume string) []string {
 	command := []string{"sealgate"}
 	for _, arg := range c.Args {
-		command = append(command, strings.NewReplacer("/etc/sealgate", w.path(volume), "$(GATE_SEALGATE_SERVICE_HOST)", "127.0.0.1").Replace(arg))
+		command = append(command, strings.NewReplacer("/etc/sealgate", w.path(volume), "/run/sealgate", w.dir, "$(GATE_SEALGATE_SERVICE_HOST)", "127.0.0.1").Replace(arg))
 	}
 	return command
 }
@@ -87,7 +103,7 @@ func (w *world) deploy(objects map[string]object) *daemon {
 	for name, content := range objects["ConfigMap"].Data {
 		w.write("pod/"+name, []byte(content))
 	}
-	command := w.asPod(objects["Deployment"].Spec.Template.Spec.Containers[0], "pod")
+	command := w.asPod(objects["Deployment"].container(), "pod")
 	return w.start("for=registry", append(command, "--cache-dir", w.scratch("cache"))...)
 }
 
@@ -126,6 +142,7 @@ func TestTheChartRendersForItsMainUses(t *testing.T) {
 		"{tls: {secretName: t}, node: {remove: true, caSecret: t}}":                                                              {"DaemonSet"},
 	} {
 		objects := w.render(values)
+		maps.DeleteFunc(objects, func(key string, _ object) bool { return strings.Contains(key, "/") })
 		if got, want := slices.Sorted(maps.Keys(objects)), slices.Sorted(slices.Values(slices.Concat(always, more))); !slices.Equal(got, want) {
 			t.Errorf("%s: got %v, want %v", values, got, want)
 		}
@@ -142,7 +159,9 @@ func TestTheChartRendersForItsMainUses(t *testing.T) {
 		"node: {enabled: true, caSecret: t}":                                       "https://",
 		"config: {rules: [{images: ['**'], allowUnsigned: true, minAge: 3d}]}":     "outlasts a pod",
 		"replica: 2": "replica",
-		"{tls: {secretName: t}, node: {enabled: true}}": "set node.address",
+		"node: {enabled: true, namespace: nodes}":                         "service.clusterIP",
+		"node: {enabled: true, address: 'https://g', ca: c, caSecret: t}": "not both",
+		"{tls: {secretName: t}, node: {enabled: true}}":                   "set node.address",
 	} {
 		w.fails(reason, "helm", "template", "gate", chart, "--values", w.write("values.yaml", []byte(values)))
 	}
@@ -167,7 +186,7 @@ func TestTheChartsConfigurationRuns(t *testing.T) {
 	w.run(pull.with("127.0.0.1:5000/app:v1")...)
 	w.fails("no signature by release", pull.with("127.0.0.1:5000/app:unsigned")...)
 
-	c := objects["Deployment"].Spec.Template.Spec.Containers[0]
+	c := objects["Deployment"].container()
 	for _, p := range []probe{c.Liveness, c.Readiness} {
 		if status, body := p.ask(p.Get.Path); status != 200 {
 			t.Errorf("%+v: %d %s", p, status, body)

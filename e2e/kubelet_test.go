@@ -38,8 +38,12 @@ snapshotter = "native"
 
 // kubeletsRuntime starts a containerd whose config.toml is in the folder "containerd", and returns "crictl pull".
 func (w *world) kubeletsRuntime(binary, configPath string) client {
+	return w.runtimeWith(binary, runtimes[binary], configPath)
+}
+
+func (w *world) runtimeWith(binary, start, configPath string) client {
 	dir := w.scratch("c")
-	config := w.writef("containerd/config.toml", "%sconfig_path = %q\n", runtimes[binary], configPath)
+	config := w.writef("containerd/config.toml", "%sconfig_path = %q\n", start, configPath)
 	w.start("containerd successfully booted", binary, "--config", config, "--root", dir+"/root", "--state", dir+"/state", "--address", dir+"/sock")
 	crictl := client{"crictl", "--config", w.write("crictl.yaml", nil), "--runtime-endpoint", "unix://" + dir + "/sock"}
 	w.eventually("the CRI answers", func() bool {
@@ -67,9 +71,9 @@ func (w *world) nodeValues(more string) string {
 	return fmt.Sprintf("node: {enabled: true, containerdDir: %s, hostsDir: %[1]s/certs.d, %s}\n", w.path("containerd"), more)
 }
 
-// nodeCommand is the DaemonSet's own.
+// nodeCommand is the DaemonSet's own, except that it ends.
 func (w *world) nodeCommand(values string) []string {
-	return w.asPod(w.render(values)["DaemonSet"].Spec.Template.Spec.First[0], "node")
+	return slices.DeleteFunc(w.asPod(w.render(values)["DaemonSet"].container(), "node"), func(arg string) bool { return arg == "--keep" })
 }
 
 func TestTheKubeletPullsWithAPullSecret(t *testing.T) {
@@ -136,11 +140,42 @@ func TestANodeShowsItsCertificateOrLogin(t *testing.T) {
 	})
 }
 
-func TestContainerd2GoesRoundTwoFoldersAsTheCheckSays(t *testing.T) {
-	w := newWorld(t, "containerd2", "crictl")
-	w.registry.Repository("app").PushImage("unsigned")
-	pull := w.kubeletsRuntime("containerd2", w.path("containerd/certs.d")+":"+w.path("other"))
-	w.fails("several folders", "sealgate", "node", "install", "--address", "127.0.0.1:5000",
-		"--hosts-dir", "containerd/certs.d", "--containerd-config", "containerd/config.toml")
-	w.run(pull.with(unsignedApp)...)
+func TestContainerdReadsItsFileAsInstallSays(t *testing.T) {
+	const discard = "snapshotter = \"native\"\ndiscard_unpacked_layers = true\n["
+	discarding := func(start string) string {
+		at := strings.LastIndex(start, "snapshotter = \"native\"\n[")
+		return start[:at] + strings.Replace(start[at:], "snapshotter = \"native\"\n[", discard, 1)
+	}
+	tablesOf2 := strings.Replace(runtimes["containerd2"], "version = 3", "version = 2", 1)
+	// containerd 1.6 has no use for these, and needs its own.
+	const transfer = "[[plugins.\"io.containerd.transfer.v1.local\".unpack_config]]\nplatform = \"linux\"\nsnapshotter = \"native\"\n"
+	oldTables := strings.TrimSuffix(runtimes["containerd"], "[plugins.\"io.containerd.grpc.v1.cri\".registry]\n")
+	for name, c := range map[string]struct {
+		binary, start, moreFolders string
+		says                       string
+		holds                      bool
+	}{
+		"two folders":            {"containerd2", runtimes["containerd2"], ":/other", "several folders", false},
+		"two folders, as on EKS": {"containerd2", discarding(runtimes["containerd2"]), ":/other", "Installed", true},
+		"two folders on 1.6":     {"containerd", discarding(runtimes["containerd"]), ":/other", "Installed", true},
+		"version 2, as on AKS":   {"containerd2", tablesOf2, "", "Installed", true},
+		"the same tables on 1.6": {"containerd", oldTables + tablesOf2[strings.Index(tablesOf2, transfer)+len(transfer):], "", "containerd 1 would ignore", false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			w, key := newWorld(t, c.binary, "crictl", "helm"), testkit.NewCosignKey()
+			w.registry.Repository("app").PushImage("unsigned")
+			pull := w.runtimeWith(c.binary, c.start, w.path("containerd/certs.d")+c.moreFolders)
+			w.deploy(w.render(policyValues(key, "default: true")))
+			said, _ := w.try("sealgate", "node", "install", "--address", "127.0.0.1:5000",
+				"--hosts-dir", "containerd/certs.d", "--containerd-config", "containerd/config.toml")
+			if !strings.Contains(said, c.says) {
+				t.Errorf("install says %s", said)
+			}
+			if c.holds {
+				w.fails("no signature by release", pull.with(unsignedApp)...)
+			} else {
+				w.run(pull.with(unsignedApp)...)
+			}
+		})
+	}
 }

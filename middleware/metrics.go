@@ -18,6 +18,7 @@ type Metrics struct {
 	lookups   *prometheus.CounterVec
 	bytes     *prometheus.CounterVec
 	movedTags prometheus.Counter
+	unlisted  prometheus.Counter
 	durations *prometheus.HistogramVec
 
 	// The series of a warm pull, looked up once.
@@ -50,6 +51,9 @@ func NewMetrics(p *proxy.Proxy) *Metrics {
 		bytes:     counter("sealgate_response_bytes_total", "Bytes of response bodies.", "kind"),
 		movedTags: prometheus.NewCounter(prometheus.CounterOpts{
 			Name: "sealgate_moved_tags_total", Help: "Manifest requests for an immutable tag that has moved.",
+		}),
+		unlisted: prometheus.NewCounter(prometheus.CounterOpts{
+			Name: "sealgate_unlisted_blobs_total", Help: "Blobs refused because no manifest admitted by this replica lists them.",
 		}),
 		durations: prometheus.NewHistogramVec(prometheus.HistogramOpts{
 			Name: "sealgate_request_duration_seconds", Help: "Time to the end of the response.", Buckets: []float64{.001, .005, .025, .1, .5, 2, 10, 60},
@@ -93,6 +97,9 @@ func (m *Metrics) Observe(r *Request) {
 	if r.Decision != nil && r.Decision.MovedFrom != "" {
 		m.movedTags.Inc()
 	}
+	if r.Unlisted {
+		m.unlisted.Inc()
+	}
 	switch d := r.Decision; {
 	case d == nil, r.Kind != proxy.KindManifest && r.Kind != proxy.KindConnect:
 	case d.Outcome == trust.Admitted:
@@ -109,7 +116,7 @@ func (m *Metrics) Describe(chan<- *prometheus.Desc) {}
 
 // Collect implements [prometheus.Collector].
 func (m *Metrics) Collect(out chan<- prometheus.Metric) {
-	for _, c := range []prometheus.Collector{m.requests, m.decisions, m.lookups, m.bytes, m.movedTags, m.durations} {
+	for _, c := range []prometheus.Collector{m.requests, m.decisions, m.lookups, m.bytes, m.movedTags, m.unlisted, m.durations} {
 		c.Collect(out)
 	}
 	up := func(desc *prometheus.Desc, health proxy.Health, labels ...string) {

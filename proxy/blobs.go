@@ -13,6 +13,7 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sealgate/sealgate/proxy/internal/cache"
+	"github.com/sealgate/sealgate/proxy/internal/gate"
 	"github.com/sealgate/sealgate/proxy/internal/store"
 	"github.com/sealgate/sealgate/signatures"
 	"github.com/sealgate/sealgate/trust"
@@ -25,10 +26,19 @@ func (x *exchange) serveBlob(d digest.Digest) error {
 			err = x.sendBlob(grant.Blob)
 		}
 	}
+	x.event.Unlisted = errors.Is(err, gate.ErrUnlisted)
 	if errors.Is(err, signatures.ErrNotFound) {
 		return x.notFound(errcode.ErrorCodeBlobUnknown, err)
 	}
 	return err
+}
+
+// logUnlisted writes at most a line a minute, since any client can ask for any digest.
+func (p *Proxy) logUnlisted(e Event) {
+	if minute := time.Now().Unix() / 60; p.unlistedLogged.Swap(minute) != minute {
+		p.log.Warn("a blob was refused, since no manifest that was admitted here lists it", "repository", e.Repository, "digest", e.Reference,
+			"hint", "replicas behind a balancer need a shared bucket (cache.s3), or each client kept on one replica")
+	}
 }
 
 func (x *exchange) sendBlob(wanted ocispec.Descriptor) error {

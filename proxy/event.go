@@ -20,6 +20,8 @@ type Event struct {
 	User       string // the name in the client's own login, once the upstream has accepted that
 	// Pushed is the digest of a manifest that the upstream has taken.
 	Pushed digest.Digest
+	// Unlisted says that a blob was refused because this replica knows no admitted manifest that lists it.
+	Unlisted bool
 }
 
 // Recorder is a response writer that wants to know about the request. Middleware passes one to

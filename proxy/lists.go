@@ -9,16 +9,12 @@ import (
 	"net/url"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/distribution/distribution/v3/registry/api/errcode"
 	"github.com/opencontainers/go-digest"
-	"github.com/opencontainers/image-spec/specs-go"
-	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sealgate/sealgate/proxy/internal/cache"
-	"github.com/sealgate/sealgate/proxy/internal/gate"
 	"github.com/sealgate/sealgate/proxy/internal/names"
 	"github.com/sealgate/sealgate/proxy/internal/upstream"
 )
@@ -54,45 +50,6 @@ func (x *exchange) serveTags() error {
 		Name string   `json:"name"`
 		Tags []string `json:"tags"`
 	}{x.route.name, page})
-}
-
-func (x *exchange) serveReferrers(subject digest.Digest) error {
-	list, err := x.referrers(subject)
-	if err != nil {
-		return err
-	}
-	for _, cut := range list.Cuts {
-		x.warn("Sealgate " + cut)
-	}
-	return x.sendReferrers(list.Served)
-}
-
-func (x *exchange) sendReferrers(listed []ocispec.Descriptor) error {
-	// A "+" in a media type is often sent unescaped, and then reads as a space.
-	if wanted := strings.ReplaceAll(x.r.URL.Query().Get("artifactType"), " ", "+"); wanted != "" {
-		listed = slices.DeleteFunc(listed, func(d ocispec.Descriptor) bool { return d.ArtifactType != wanted })
-		x.w.Header().Set("OCI-Filters-Applied", "artifactType")
-	}
-	return x.writeJSON(ocispec.MediaTypeImageIndex, ocispec.Index{
-		Versioned: specs.Versioned{SchemaVersion: 2}, MediaType: ocispec.MediaTypeImageIndex,
-		Manifests: append([]ocispec.Descriptor{}, listed...),
-	})
-}
-
-func (x *exchange) referrers(subject digest.Digest) (gate.ReferrersList, error) {
-	_, err := x.manifest(subject.String())
-	answer, _ := errors.AsType[*apiError](err)
-	isMissing := answer != nil && answer.status == http.StatusNotFound
-	switch {
-	case isMissing && x.gate.Judge.KeepsSignatures(x.event.Repository): // the subject is in another repository
-	case isMissing:
-		return gate.ReferrersList{}, nil // a 404 would tell the client that there is no referrers API
-	case err != nil:
-		return gate.ReferrersList{}, err
-	}
-	ctx, cancel := context.WithTimeout(x.ctx, x.gate.Cache.Timeout)
-	defer cancel()
-	return x.gate.Referrers(ctx, x.event.Repository, subject)
 }
 
 // serveSignatures serves an admitted image's simple signatures, by the extension API or as lookaside files.

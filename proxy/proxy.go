@@ -47,6 +47,8 @@ type Proxy struct {
 	pushing   *push.State
 	serving   sync.Once
 	current   atomic.Pointer[generation]
+
+	unlistedLogged atomic.Int64 // the minute, since 1970
 }
 
 // clock is the time for minAge and immutableTags. A Proxy points to it, and so stays a comparable type.

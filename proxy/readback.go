@@ -19,10 +19,13 @@ import (
 func (x *exchange) serveOrReadBack() error {
 	if x.route.kind == KindManifest {
 		a, err := x.manifestOrReadBack()
-		if err == nil {
-			x.sendManifest(a)
+		if err != nil && x.isWriting() { // a signer that got a part of the list would drop the rest
+			return err
+		} else if err != nil {
+			return x.standInForReferrersTag(err)
 		}
-		return err
+		x.sendManifest(a)
+		return nil
 	}
 	withheld := x.serveContent()
 	switch {

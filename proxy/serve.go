@@ -69,6 +69,9 @@ func (p *Proxy) record(x *exchange) {
 	if x.status >= http.StatusTooManyRequests && x.event.Problem != "" && x.ctx.Err() == nil {
 		p.log.Warn("request failed", "repository", x.event.Repository, "reference", x.event.Reference, "error", x.event.Problem)
 	}
+	if x.event.Unlisted = x.event.Unlisted && x.status == http.StatusNotFound; x.event.Unlisted { // a publisher may have read it back
+		p.logUnlisted(x.event)
+	}
 	if d := x.event.Decision; d != nil && (x.event.Kind == KindManifest || x.event.Kind == KindConnect) {
 		p.decisions.Decided(d)
 	}
@@ -241,7 +244,7 @@ func (x *exchange) checkVerdict(verdict judge.Verdict) error {
 func (x *exchange) serveManifest() error {
 	a, err := x.manifest(x.route.reference)
 	if err != nil {
-		return err
+		return x.standInForReferrersTag(err)
 	}
 	x.sendManifest(a)
 	return nil

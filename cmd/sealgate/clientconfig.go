@@ -91,10 +91,14 @@ func addAccessFlags(cmd *cobra.Command, way *clients.Way) (readLogin func() erro
 }
 
 func checkClient(client clients.Client, path string, direct []string) error {
-	problems, err := client.Check(path)
+	found, err := client.Check(path)
 	if err != nil {
 		return err
 	}
+	for _, warning := range found.Warnings() {
+		report.To(os.Stderr).Warning(warning)
+	}
+	problems := found.Problems()
 	out := report.To(os.Stdout)
 	for _, problem := range problems {
 		out.Line("%s", problem)

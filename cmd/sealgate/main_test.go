@@ -68,6 +68,9 @@ func TestEveryCommandHasAnExampleAndIsInTheManual(t *testing.T) {
 	var check func(*cobra.Command)
 	check = func(cmd *cobra.Command) {
 		for _, sub := range cmd.Commands() {
+			if sub.Hidden {
+				continue
+			}
 			if !strings.Contains(sub.Example, sub.CommandPath()) || !strings.Contains(manual, "`"+strings.TrimPrefix(sub.CommandPath(), "sealgate ")) {
 				t.Errorf("%s lacks an example, or is not in docs/commands.md", sub.CommandPath())
 			}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -14,6 +15,7 @@ import (
 
 const (
 	probeEvery   = 2 * time.Second
+	lookEvery    = time.Second
 	installEvery = time.Minute
 )
 
@@ -33,6 +35,7 @@ func nodeCommand() *cobra.Command {
 
 func nodeInstallCommand(node *clients.Node) *cobra.Command {
 	var wait, keep bool
+	var ready readyFile
 	cmd := &cobra.Command{
 		Use:   "install --address URL",
 		Short: "Write containerd's hosts.toml files and the CA, and check them",
@@ -44,9 +47,13 @@ beside the new one. config.toml is only read. The exit status is 1 if a way roun
 	readLogin := addAccessFlags(cmd, &node.Way)
 	cmd.Flags().StringVar(&node.ConfigFile, "containerd-config", "/etc/containerd/config.toml", "containerd's configuration `FILE`")
 	cmd.Flags().BoolVar(&wait, "wait", false, "change nothing until the proxy answers this node")
-	cmd.Flags().BoolVar(&keep, "keep", false, "stay, and do it again every minute")
+	cmd.Flags().BoolVar(&keep, "keep", false, "stay, and do it again every minute, and when the CA, certificate or login changes")
+	ready.addFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		for first := true; ; first = false {
+		defer ready.reset()()
+		inputs := []string{node.CA, node.Cert, node.Key, cmd.Flag("login-file").Value.String()}
+		for isNews := true; ; {
+			used := contentOf(inputs)
 			if err := readLogin(); err != nil {
 				return err
 			}
@@ -55,15 +62,60 @@ beside the new one. config.toml is only read. The exit status is 1 if a way roun
 					return err
 				}
 			}
-			if err := install(node, first); err != nil || !keep {
+			if err := install(node, isNews); err != nil || !keep {
 				return err
 			}
-			if !pause(cmd.Context(), installEvery) {
+			if err := ready.set(); err != nil {
+				return err
+			}
+			if isNews = awaitChange(cmd.Context(), inputs, used); cmd.Context().Err() != nil {
 				return nil
 			}
 		}
 	}
 	return cmd
+}
+
+// contentOf takes a file that cannot be read for empty.
+func contentOf(files []string) (contents []string) {
+	for _, name := range files {
+		data, _ := os.ReadFile(name) // whoever uses it reports the failure
+		contents = append(contents, string(data))
+	}
+	return contents
+}
+
+// awaitChange reports whether the files differ from what was used, and returns after installEvery at the latest.
+func awaitChange(ctx context.Context, files, used []string) bool {
+	ctx, cancel := context.WithTimeout(ctx, installEvery)
+	defer cancel()
+	for pause(ctx, lookEvery) {
+		if !slices.Equal(contentOf(files), used) {
+			return true
+		}
+	}
+	return false
+}
+
+// readyFile exists while a command that stays has done its work.
+type readyFile string
+
+func (f *readyFile) addFlag(cmd *cobra.Command) {
+	cmd.Flags().StringVar((*string)(f), "ready-file", "", "with --keep, create this `FILE` once it is done, for a pod's probe")
+}
+
+// reset removes a file that an earlier run left, and returns the function that removes it again.
+func (f readyFile) reset() func() {
+	remove := func() { os.Remove(string(f)) }
+	remove()
+	return remove
+}
+
+func (f readyFile) set() error {
+	if f == "" {
+		return nil
+	}
+	return os.WriteFile(string(f), nil, 0o600)
 }
 
 // awaitProxy reads the login anew for each try, since a wrong one may be what it waits on.
@@ -87,7 +139,8 @@ func awaitProxy(ctx context.Context, node *clients.Node, readLogin func() error)
 }
 
 func install(node *clients.Node, announce bool) error {
-	problems, err := node.Install()
+	found, err := node.Install()
+	problems := found.Problems()
 	out := report.To(os.Stdout)
 	for _, problem := range problems {
 		out.Line("%s", problem)
@@ -99,6 +152,9 @@ func install(node *clients.Node, announce bool) error {
 		out.Line("The files in %s are written, and the node can still go round the proxy.", node.HostsFolder)
 		return exitRefused
 	case announce:
+		for _, warning := range found.Warnings() {
+			report.To(os.Stderr).Warning(warning)
+		}
 		for _, registry := range node.Direct {
 			out.Line("%s is reached directly, as --direct says.", registry)
 		}
@@ -109,23 +165,30 @@ func install(node *clients.Node, announce bool) error {
 
 func nodeRemoveCommand(node *clients.Node) *cobra.Command {
 	var keep bool
+	var ready readyFile
 	cmd := &cobra.Command{
 		Use:     "remove",
 		Short:   "Put back what install replaced",
 		Example: "  sealgate node remove",
 		Args:    takes(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			defer ready.reset()()
 			if err := node.Remove(); err != nil {
 				return err
 			}
 			report.To(os.Stdout).Line("Removed: %s has nothing of Sealgate's.", node.HostsFolder)
-			if keep {
-				<-cmd.Context().Done()
+			if !keep {
+				return nil
 			}
+			if err := ready.set(); err != nil {
+				return err
+			}
+			<-cmd.Context().Done()
 			return nil
 		},
 	}
 	cmd.Flags().BoolVar(&keep, "keep", false, "stay afterwards, as a DaemonSet's container must")
+	ready.addFlag(cmd)
 	return cmd
 }
 

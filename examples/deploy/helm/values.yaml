@@ -6,8 +6,8 @@ image:
   digest: ""
   pullSecrets: []
 
-# Sealgate's configuration. The chart sets listen, admin, tls and cache.dir. As it stands, it lets every public
-# registry through and records each pull.
+# Sealgate's configuration. The chart sets listen, admin, tls and cache.dir, and on the node's disk cache.keepFree
+# defaults to 20%. As it stands, it lets every public registry through and records each pull.
 config:
   version: 1
   auditLog: "-"
@@ -35,6 +35,7 @@ service:
   clusterIP: ""
   nodePort: null
   externalTrafficPolicy: ""
+  sessionAffinity: "" # the default is ClientIP, or None with config.cache.s3
   annotations: {}
 
 replicas: 3
@@ -43,8 +44,9 @@ spread: [topology.kubernetes.io/zone, kubernetes.io/hostname]
 priorityClassName: system-cluster-critical
 cacheVolume: {} # a volume's source; the default is an emptyDir, which config.cache.maxSize bounds
 resources:
-  requests: {cpu: 200m, memory: 128Mi}
+  requests: {cpu: 200m, memory: 128Mi, ephemeral-storage: 128Mi} # raise the last to reserve room for the cache
   limits: {memory: 512Mi}
+dnsPolicy: "" # ClusterFirst for upstreams with cluster names; the default is the node's DNS, unless an address looks like one
 env: []
 envFrom: []
 podLabels: {}
@@ -52,7 +54,10 @@ podAnnotations: {}
 nodeSelector: {}
 tolerations: []
 
-# Both need the Prometheus Operator.
+# Jobs that check a policy before an upgrade, wait until it is in force, and set the nodes back before an uninstall.
+hooks: true
+
+# Both need the Prometheus Operator, and the alert for nodes needs kube-state-metrics.
 metrics:
   scrape: false
   alerts: false
@@ -63,9 +68,11 @@ metrics:
 node:
   enabled: false
   remove: false # undo the set-up
+  namespace: "" # one that exists, at the Pod Security level privileged; the default is the release's
   address: "" # the default is the Service's cluster IP; with TLS, give one that is in the certificate
   direct: [] # registries that nodes reach without the proxy, unverified
-  caSecret: "" # its key ca.crt is the CA of the proxy's certificate
+  ca: "" # the CAs of the proxy's certificate, as PEM
+  caSecret: "" # or a secret that has them as ca.crt
   certificateSecret: "" # of type kubernetes.io/tls, for auth.clientCA
   loginSecret: "" # its key login is USER:PASSWORD
   containerdDir: /etc/containerd # holds config.toml

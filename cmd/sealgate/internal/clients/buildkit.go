@@ -36,12 +36,12 @@ func (b buildkit) Notes() []string {
 	)
 }
 
-func (b buildkit) Check(path string) ([]string, error) {
+func (b buildkit) Check(path string) (Findings, error) {
 	data, err := os.ReadFile(path)
 	if err != nil {
 		return nil, err
 	}
-	var found findings
+	var found Findings
 	var conf struct {
 		Registry map[string]struct{ Mirrors []string }
 	}

@@ -40,7 +40,7 @@ func tryChanges(t *testing.T, client Client, good tree, paths []string, changes 
 		maps.Copy(files, c.files)
 		root := files.write(t)
 		for _, path := range paths {
-			got := strings.Join(testkit.Must(client.Check(filepath.Join(root, path))), "\n")
+			got := strings.Join(testkit.Must(client.Check(filepath.Join(root, path))).Problems(), "\n")
 			if (got == "") != (c.problem == "") || !strings.Contains(got, c.problem) {
 				t.Errorf("%s with %v: got %q, want %q", path, c.files, got, c.problem)
 			}
@@ -86,7 +86,7 @@ func TestCheckReadsContainerdsConfiguration(t *testing.T) {
 	)
 	root := tree{hosts: client.Setup()}.write(t)
 	for _, path := range []string{"/containerd", "/containerd/certs.d"} {
-		if got := testkit.Must(client.Check(root + path)); len(got) != 1 || !strings.Contains(got[0], "it is missing") {
+		if got := testkit.Must(client.Check(root + path)).Problems(); len(got) != 1 || !strings.Contains(got[0], "it is missing") {
 			t.Errorf("with no config.toml: %q", got)
 		}
 	}
@@ -98,8 +98,7 @@ func TestDockerHoldsOnlyByProxyOrByItsContainerdStore(t *testing.T) {
 	tryChanges(t, onNode("docker"), good, []string{daemon},
 		change{files: tree{daemon: `{"proxies": {"https-proxy": "` + gate + `"}}`}},
 		change{tree{daemon: `{"proxies": {"https-proxy": "http://squid:3128"}}`}, "not the proxy"},
-		change{tree{daemon: ""}, "nothing here"},
-		change{tree{daemon: "{}"}, "nothing here"},
+		change{tree{daemon: `{"data-root": "ROOT/none"}`}, "nothing here"},
 		change{tree{daemon: `{"features": {"containerd-snapshotter": true}, "registry-mirrors": ["https://m.io"]}`}, "registry-mirrors"},
 		change{tree{hosts: "[host.'" + gate + "']"}, "server is not set"},
 	)
@@ -150,7 +149,7 @@ func TestK3sHoldsOnlyWithoutItsDefaultEndpoint(t *testing.T) {
 
 func TestNoBuildkitdTomlHolds(t *testing.T) {
 	root := tree{"buildkitd.toml": "[registry.'docker.io']\nmirrors = ['gate.example.com']"}.write(t)
-	if got := testkit.Must(onNode("buildkit").Check(root + "/buildkitd.toml")); len(got) != 2 || !strings.Contains(got[0], "falls back") {
+	if got := testkit.Must(onNode("buildkit").Check(root + "/buildkitd.toml")).Problems(); len(got) != 2 || !strings.Contains(got[0], "falls back") {
 		t.Errorf("got %q", got)
 	}
 }
@@ -172,7 +171,7 @@ func FuzzAnImportCannotHideAMissingConfigPath(f *testing.F) {
 			t.Skip()
 		}
 		root := tree{"config.toml": "version = 2\nimports = ['more.toml']", "more.toml": imported}.write(t)
-		if problems, err := onNode("containerd").Check(root); err == nil && len(problems) == 0 {
+		if problems, err := onNode("containerd").Check(root); err == nil && len(problems.Problems()) == 0 {
 			t.Errorf("%q passes", imported)
 		}
 	})

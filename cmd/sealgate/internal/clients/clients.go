@@ -21,14 +21,19 @@ type Client interface {
 	// Notes say what to do with it. The last one says what no such file can prevent.
 	Notes() []string
 	// Check returns each way round the proxy in an existing set-up.
-	Check(path string) (problems []string, err error)
+	Check(path string) (Findings, error)
 }
 
 // Names returns the kinds of client.
-func Names() []string { return []string{"docker", "podman", "containerd", "buildkit", "k3s"} }
+func Names() []string {
+	return []string{"docker", "podman", "containerd", "buildkit", "k3s", "cri-o", "skopeo"}
+}
 
 // For returns a client of a proxy. The configuration is nil on a node, which knows only the way to it.
 func For(name string, c *config.Config, way Way) (Client, error) {
+	if name == "crio" {
+		name = "cri-o"
+	}
 	if !slices.Contains(Names(), name) {
 		return nil, fmt.Errorf("unknown client %q; use %s", name, strings.Join(Names(), ", "))
 	}
@@ -57,7 +62,7 @@ type eitherWay struct {
 	byProxy forwarded
 }
 
-func (e eitherWay) Check(path string) ([]string, error) { return e.byProxy.Check(path) }
+func (e eitherWay) Check(path string) (Findings, error) { return e.byProxy.Check(path) }
 
 func (t target) asRegistry(name string) (Client, error) {
 	switch name {
@@ -78,13 +83,6 @@ func (t target) asRegistry(name string) (Client, error) {
 		return buildkit{t}, nil
 	}
 	return podman{t}, nil
-}
-
-// findings gathers problems, each with its file.
-type findings []string
-
-func (f *findings) add(path, format string, args ...any) {
-	*f = append(*f, path+": "+fmt.Sprintf(format, args...))
 }
 
 func fileExists(name string) bool {

@@ -41,13 +41,13 @@ func (c containerd) Notes() []string {
 }
 
 // Check takes a config.toml, a hosts.toml, or the folder that holds either, or a folder of registries' folders.
-func (c containerd) Check(path string) (problems []string, err error) {
+func (c containerd) Check(path string) (_ Findings, err error) {
 	for _, name := range []string{"config.toml", "hosts.toml"} {
 		if within := filepath.Join(path, name); fileExists(within) {
 			path = within
 		}
 	}
-	var found findings
+	var found Findings
 	switch {
 	case isFolder(filepath.Join(path, "certs.d")):
 		err = checkConfigNames(filepath.Join(path, "config.toml"), filepath.Join(path, "certs.d"), &found)
@@ -61,7 +61,7 @@ func (c containerd) Check(path string) (problems []string, err error) {
 	return found, err
 }
 
-func (c containerd) checkDaemon(configFile string, found *findings) error {
+func (c containerd) checkDaemon(configFile string, found *Findings) error {
 	folder, err := hostsFolderOf(configFile, found)
 	switch {
 	case err != nil || folder == "":
@@ -74,7 +74,7 @@ func (c containerd) checkDaemon(configFile string, found *findings) error {
 }
 
 // checkConfigBeside finds out whether containerd reads a folder, if that lies where its config.toml does.
-func checkConfigBeside(folder string, found *findings) error {
+func checkConfigBeside(folder string, found *Findings) error {
 	folder, err := filepath.Abs(folder)
 	if err != nil {
 		return err
@@ -86,7 +86,7 @@ func checkConfigBeside(folder string, found *findings) error {
 	return checkConfigNames(configFile, folder, found)
 }
 
-func checkConfigNames(configFile, folder string, found *findings) error {
+func checkConfigNames(configFile, folder string, found *Findings) error {
 	if !fileExists(configFile) {
 		found.add(configFile, "it is missing, so no config_path makes containerd read %s", folder)
 		return nil
@@ -120,7 +120,7 @@ func (c containerd) isProxys(folder string) bool {
 	return c.isProxy(folder) || folder == folderOf(c.url.Host)
 }
 
-func (c containerd) checkFolder(path string, found *findings) error {
+func (c containerd) checkFolder(path string, found *Findings) error {
 	entries, err := os.ReadDir(path)
 	if err != nil {
 		return err

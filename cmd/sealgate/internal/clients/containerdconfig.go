@@ -2,6 +2,7 @@ package clients
 
 import (
 	"cmp"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -10,10 +11,16 @@ import (
 	"github.com/pelletier/go-toml/v2"
 )
 
-const transferPlugin = "io.containerd.transfer.v1.local"
+const (
+	transferPlugin = "io.containerd.transfer.v1.local"
+	// containerd 2 has two plugins in place of the one of containerd 1.
+	oldCRIPlugin  = "io.containerd.grpc.v1.cri"
+	imagesPlugin  = "io.containerd.cri.v1.images"
+	runtimePlugin = "io.containerd.cri.v1.runtime"
+)
 
 // criPlugins names the table that configures the kubelet's pulls, in versions 1, 2 and 3 of config.toml.
-var criPlugins = []string{"cri", "io.containerd.grpc.v1.cri", "io.containerd.cri.v1.images"}
+var criPlugins = []string{"cri", oldCRIPlugin, imagesPlugin}
 
 // daemonConfig is containerd's config.toml, or a file that it imports.
 type daemonConfig struct {
@@ -49,7 +56,7 @@ func (d daemonConfig) criPlugin() string {
 }
 
 // readDaemonConfig returns a file and its imports, in the order in which containerd merges them.
-func readDaemonConfig(path string, found *findings) (files []daemonConfig, err error) {
+func readDaemonConfig(path string, found *Findings) (files daemonFiles, err error) {
 	for pending := []daemonConfig{{file: filepath.Clean(path)}}; len(pending) > 0; pending = pending[1:] {
 		conf := pending[0]
 		if slices.ContainsFunc(files, func(read daemonConfig) bool { return read.file == conf.file }) {
@@ -90,59 +97,72 @@ func (d daemonConfig) imported() (files []daemonConfig) {
 	return files
 }
 
-// lastConfigPath returns the config_path that remains once the files are merged, and the file that decided.
-func lastConfigPath(files []daemonConfig) (folder string, decidedBy daemonConfig) {
-	decidedBy = files[0]
+// daemonFiles is a config.toml and its imports, in the order in which containerd merges them.
+type daemonFiles []daemonConfig
+
+// areFor2 reports whether containerd 1 cannot be what runs with these files: it would not start, or lack its runtimes.
+func (files daemonFiles) areFor2() bool {
+	return files[0].Version >= 3 || files[0].Plugins.within(runtimePlugin) != nil
+}
+
+// imageSettings is what decides how the kubelet's images are pulled.
+type imageSettings struct {
+	Registry struct {
+		ConfigPath     string `toml:"config_path"`
+		Configs, Auths tomlTables
+	}
+	Pinned             struct{ Sandbox string } `toml:"pinned_images"`
+	Snapshotter        string
+	LocalPull          bool `toml:"use_local_image_pull"`
+	DiscardLayers      bool `toml:"discard_unpacked_layers"`
+	DisableAnnotations bool `toml:"disable_snapshot_annotations"`
+	SyncFS             bool `toml:"image_pull_with_sync_fs"`
+	Downloads          int  `toml:"max_concurrent_downloads"`
+}
+
+const defaultDownloads = 3
+
+// imageSettings merges the files as containerd 2 does. It moves the old plugin's keys in files before a version: 3
+// up to containerd 2.2, and 4 from 2.3.
+func (files daemonFiles) imageSettings(migratesBefore int) imageSettings {
+	settings := imageSettings{DisableAnnotations: true, Downloads: defaultDownloads}
+	settings.Pinned.Sandbox = "registry.k8s.io/pause"
 	for _, conf := range files {
-		_, hasTable := conf.Plugins[conf.criPlugin()]
-		if named, ok := conf.Plugins.within(conf.criPlugin(), "registry")["config_path"].(string); ok {
-			folder, decidedBy = named, conf
-		} else if hasTable && files[0].Version < 3 { // containerd 1 lets an import replace a plugin's whole table
-			folder, decidedBy = "", conf
+		table := conf.Plugins.within(imagesPlugin)
+		if conf.Version < migratesBefore {
+			table = conf.migrated()
+		}
+		if text, err := toml.Marshal(table); err == nil {
+			_ = toml.Unmarshal(text, &settings) // with a value of the wrong type, containerd does not start
 		}
 	}
-	return folder, decidedBy
+	return settings
 }
 
-// hostsFolderOf returns the one folder in which every release of containerd that reads a config.toml looks for
-// hosts.toml files. If there is none, it reports why.
-func hostsFolderOf(path string, found *findings) (string, error) {
-	files, err := readDaemonConfig(path, found)
-	if len(files) == 0 {
-		return "", err
+// migrated returns the images plugin's table with the old plugin's keys, which replace its own.
+func (d daemonConfig) migrated() tomlTables {
+	table, old := tomlTables{}, d.Plugins.within(oldCRIPlugin)
+	if d.Version < 2 {
+		old = d.Plugins.within(criPlugins[0])
 	}
-	folder, decidedBy := lastConfigPath(files)
-	before2, _ := lastConfigPath(slices.DeleteFunc(slices.Clone(files), func(conf daemonConfig) bool { return conf.only2 }))
-	switch {
-	case folder == "":
-		found.add(decidedBy.file, "config_path is not set in [plugins.%q.registry], so the kubelet's pulls ignore hosts.toml", decidedBy.criPlugin())
-	case folder != before2 && files[0].Version < 3:
-		found.add(decidedBy.file, "a relative pattern imports this file, so containerd 1 misses its config_path; give the whole path in imports")
-	case strings.Contains(folder, ":"):
-		found.add(decidedBy.file, "config_path joins several folders, which containerd 2 takes for one name, so it reaches every registry directly; name one")
-	case !filepath.IsAbs(folder):
-		found.add(decidedBy.file, "config_path %s is relative to wherever containerd starts; give the whole path", folder)
-	default:
-		for _, conf := range files {
-			conf.checkAgreesWith(folder, found)
+	move := func(from tomlTables, keys ...string) {
+		for _, key := range keys {
+			if value, ok := from[key]; ok {
+				table[key] = value
+			}
 		}
-		return folder, nil
 	}
-	return "", nil
+	maps.Copy(table, d.Plugins.within(imagesPlugin))
+	move(old, "registry", "max_concurrent_downloads", "image_pull_with_sync_fs")
+	move(old.within("containerd"), "snapshotter", "disable_snapshot_annotations", "discard_unpacked_layers")
+	if image, ok := old["sandbox_image"]; ok {
+		table["pinned_images"] = tomlTables{"sandbox": image}
+	}
+	return table
 }
 
-// checkAgreesWith finds settings that some release of containerd puts before the folder.
-func (d daemonConfig) checkAgreesWith(folder string, found *findings) {
-	if other, _ := d.Plugins.within(transferPlugin)["config_path"].(string); cmp.Or(other, folder) != folder {
-		found.add(d.file, "[plugins.%q] has another config_path, %s", transferPlugin, other)
-	}
-	for _, name := range criPlugins {
-		switch registry := d.Plugins.within(name, "registry"); {
-		case registry == nil:
-		case len(registry.within("mirrors")) > 0:
-			found.add(d.file, "containerd serves no kubelet with both config_path and registry.mirrors; remove the mirrors")
-		case name != d.criPlugin() && registry["config_path"] != folder:
-			found.add(d.file, "[plugins.%q.registry] is for another version of this file, and can replace config_path; remove it", name)
-		}
-	}
+// pullsLocally reports whether containerd 2 leaves its transfer service out, as its CheckLocalImagePullConfigs decides.
+func (s imageSettings) pullsLocally() bool {
+	return s.LocalPull || s.DiscardLayers || !s.DisableAnnotations || s.SyncFS || s.Downloads != defaultDownloads ||
+		len(s.Registry.Configs)+len(s.Registry.Auths) > 0
 }

@@ -37,6 +37,7 @@ func (e *environment) assign(assignment string) {
 var (
 	serviceSection = regexp.MustCompile(`(?m)^\W*\[Service\]`)
 	proxyFlag      = regexp.MustCompile(`(?m)^[^#;\n]*\s(--(?:no|https)-proxy)\b`)
+	exportLine     = regexp.MustCompile(`(?m)^export[ \t]+(.*)`)
 	engineSection  = regexp.MustCompile(`(?m)^\W*\[(engine|containers)\]`)
 )
 
@@ -67,7 +68,7 @@ func environmentFiles(engine, path string) ([]string, error) {
 }
 
 // readEnvironment returns nil if the files at a path are not the kind of set-up which has an environment.
-func readEnvironment(engine, path string, found *findings) (*environment, error) {
+func readEnvironment(engine, path string, found *Findings) (*environment, error) {
 	path = withNeighbours(path)
 	names, err := environmentFiles(engine, path)
 	if err != nil {
@@ -91,6 +92,8 @@ func readEnvironment(engine, path string, found *findings) (*environment, error)
 			}
 		case engine == "podman" && engineSection.Match(data):
 			env.readContainersConf(name, data, found)
+		case engine == "skopeo" && exportLine.Match(data):
+			env.readScript(data)
 		case engine == "docker" && !isFolder(path):
 			if env.readDaemonJSON(name, data, found); env.get("HTTPS_PROXY") == "" {
 				continue
@@ -106,7 +109,7 @@ func readEnvironment(engine, path string, found *findings) (*environment, error)
 	return env, unit.applyTo(env)
 }
 
-func (e *environment) readContainersConf(name string, data []byte, found *findings) {
+func (e *environment) readContainersConf(name string, data []byte, found *Findings) {
 	var conf struct{ Engine struct{ Env *[]string } }
 	if err := toml.Unmarshal(data, &conf); err != nil {
 		found.add(name, "podman cannot parse this file: %s", parseFailure(data, err))
@@ -118,7 +121,16 @@ func (e *environment) readContainersConf(name string, data []byte, found *findin
 	}
 }
 
-func (e *environment) readDaemonJSON(name string, data []byte, found *findings) {
+// readScript takes the export lines of a shell script, and does not follow what else it does.
+func (e *environment) readScript(data []byte) {
+	for _, line := range exportLine.FindAllSubmatch(data, -1) {
+		for _, assignment := range splitWords(string(line[1])) {
+			e.assign(assignment)
+		}
+	}
+}
+
+func (e *environment) readDaemonJSON(name string, data []byte, found *Findings) {
 	var daemon struct {
 		Proxies struct {
 			HTTPS string `json:"https-proxy"`

@@ -27,6 +27,9 @@ func (f forwarded) Setup() string {
 	}
 	variables := []string{"HTTPS_PROXY=" + address.String(), "HTTP_PROXY=" + address.String(), "NO_PROXY=localhost", "SSL_CERT_FILE=" + f.caFile()}
 	var out strings.Builder
+	if f.engine == "skopeo" {
+		out.WriteString("#!/bin/sh\n")
+	}
 	out.WriteString("# Every registry is reached through Sealgate, whose CA only this engine trusts.\n")
 	if f.engine == "podman" {
 		out.WriteString("[engine]\nenv = [\n")
@@ -36,6 +39,13 @@ func (f forwarded) Setup() string {
 		out.WriteString("]\n\n# Containers do not inherit the proxy.\n[containers]\nhttp_proxy = false\n")
 		return out.String()
 	}
+	if f.engine == "skopeo" {
+		for _, variable := range variables {
+			fmt.Fprintf(&out, "export '%s'\n", strings.ReplaceAll(variable, "'", `'"'"'`))
+		}
+		out.WriteString("exec /usr/bin/skopeo \"$@\"\n")
+		return out.String()
+	}
 	out.WriteString("[Service]\n")
 	for _, variable := range variables {
 		fmt.Fprintf(&out, "Environment=%q\n", strings.ReplaceAll(variable, "%", "%%"))
@@ -43,17 +53,24 @@ func (f forwarded) Setup() string {
 	return out.String()
 }
 
+const onlyForPodman = "skopeo and CRI-O do not read containers.conf, and go round the proxy: see client-config skopeo, and client-config cri-o."
+
 func (f forwarded) caFile() string { return cmp.Or(f.CA, caPath) }
 
 func (f forwarded) Notes() []string {
+	service := strings.ReplaceAll(f.engine, "-", "")
 	notes := []string{
-		fmt.Sprintf("Save this as /etc/systemd/system/%[1]s.service.d/sealgate.conf, then run: systemctl daemon-reload && systemctl restart %[1]s", f.engine),
+		fmt.Sprintf("Save this as /etc/systemd/system/%[1]s.service.d/sealgate.conf, then run: systemctl daemon-reload && systemctl restart %[1]s", service),
 		"Copy the forward proxy's ca.crt, and never its key, to " + f.caFile() + ".",
 	}
 	switch f.engine {
 	case "podman":
 		notes[0] = "Save this as /etc/containers/containers.conf.d/sealgate.conf."
-		notes = append(notes, "Variables that podman inherits win over this file: unset HTTPS_PROXY, NO_PROXY and SSL_CERT_FILE where it runs.")
+		notes = append(notes, "Variables that podman inherits win over this file: unset HTTPS_PROXY, NO_PROXY and SSL_CERT_FILE where it runs.", onlyForPodman)
+	case "skopeo":
+		notes[0] = "Save this as /usr/local/bin/skopeo, and make it executable. That folder must come before /usr/bin in PATH."
+	case "cri-o":
+		notes = append(notes, "The unit's environment file, /etc/sysconfig/crio or /etc/default/crio, wins over this one: set none of these variables there.")
 	case "containerd":
 		notes = append(notes, "ctr and nerdctl pull by themselves, so give them the same variables.")
 	case "buildkit":
@@ -72,13 +89,16 @@ func (f forwarded) Notes() []string {
 	return append(notes, "Whoever can change the engine's environment can still go round the proxy. Block the node's egress to registries.")
 }
 
-func (f forwarded) Check(path string) ([]string, error) {
-	var found findings
+func (f forwarded) Check(path string) (Findings, error) {
+	var found Findings
 	env, err := readEnvironment(f.engine, path, &found)
 	switch {
 	case err != nil:
 		return nil, err
 	case len(found) > 0:
+		return found, nil
+	case env == nil && f.hasOnlyPodmansSetup(path):
+		found.add(path, "this is podman's set-up; "+onlyForPodman)
 		return found, nil
 	case env == nil, f.namesRegistries(path, env):
 		asRegistry, err := f.asRegistry(f.engine)
@@ -92,7 +112,24 @@ func (f forwarded) Check(path string) ([]string, error) {
 	if env.isWhole && env.get("SSL_CERT_FILE")+env.get("SSL_CERT_DIR") == "" {
 		found.add(path, "SSL_CERT_FILE is not set, so the engine does not trust the proxy's CA")
 	}
+	if f.engine == "podman" {
+		found.warn(path, onlyForPodman)
+	}
 	return found, nil
+}
+
+// hasOnlyPodmansSetup reports whether skopeo or CRI-O is checked against a containers.conf that holds for podman.
+func (f forwarded) hasOnlyPodmansSetup(path string) bool {
+	if f.engine != "skopeo" && f.engine != "cri-o" {
+		return false
+	}
+	podmans := forwarded{target: f.target, engine: "podman"}
+	env, _ := readEnvironment(podmans.engine, path, new(Findings)) // a failure leaves none
+	if env == nil || env.either("HTTPS_PROXY") == "" {
+		return false
+	}
+	asRegistry, err := podman{f.target}.Check(path)
+	return err != nil || len(asRegistry.Problems()) > 0
 }
 
 // namesRegistries reports whether podman's folder, which has both kinds of file, relies on its registries.conf.
@@ -102,12 +139,12 @@ func (f forwarded) namesRegistries(path string, env *environment) bool {
 	if !hasRegistries || f.engine != "podman" {
 		return false
 	}
-	var found findings
+	var found Findings
 	f.checkProxy(path, env, &found)
 	return len(found) > 0
 }
 
-func (f forwarded) checkProxy(path string, env *environment, found *findings) {
+func (f forwarded) checkProxy(path string, env *environment, found *Findings) {
 	text := env.either("HTTPS_PROXY")
 	if text == "" {
 		found.add(path, "HTTPS_PROXY is not set, so every registry is reached directly")
@@ -126,7 +163,7 @@ func (f forwarded) checkProxy(path string, env *environment, found *findings) {
 }
 
 // checkExceptions reads NO_PROXY with the library that the engines use.
-func (f forwarded) checkExceptions(path string, env *environment, found *findings) {
+func (f forwarded) checkExceptions(path string, env *environment, found *Findings) {
 	for entry := range strings.SplitSeq(env.either("NO_PROXY"), ",") {
 		entry = strings.TrimSpace(entry)
 		settings := httpproxy.Config{HTTPSProxy: f.url.String(), NoProxy: entry}

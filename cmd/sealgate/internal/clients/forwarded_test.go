@@ -23,7 +23,7 @@ func check(t *testing.T, client Client, files ...string) string {
 	for i, content := range files {
 		testkit.Check(os.WriteFile(filepath.Join(dir, fmt.Sprint(i, ".conf")), []byte(content), 0o600))
 	}
-	return strings.Join(testkit.Must(client.Check(dir)), "\n")
+	return strings.Join(testkit.Must(client.Check(dir)).Problems(), "\n")
 }
 
 func TestCheckReadsTheEnginesEnvironment(t *testing.T) {

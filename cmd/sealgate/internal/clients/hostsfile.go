@@ -30,7 +30,7 @@ type hostsFile struct {
 	Host   map[string]hostSettings
 }
 
-func (c containerd) checkFile(path string, found *findings) error {
+func (c containerd) checkFile(path string, found *Findings) error {
 	data, err := os.ReadFile(path)
 	if err != nil {
 		return err

@@ -57,7 +57,7 @@ type k3sRegistries struct {
 	}
 }
 
-func (k k3s) Check(path string) ([]string, error) {
+func (k k3s) Check(path string) (Findings, error) {
 	if isFolder(path) {
 		path = filepath.Join(path, "registries.yaml")
 	}
@@ -65,7 +65,7 @@ func (k k3s) Check(path string) ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	var found findings
+	var found Findings
 	var conf k3sRegistries
 	if err := yaml.Unmarshal(data, &conf); err != nil {
 		found.add(path, "k3s cannot parse this file: %v", err)
@@ -96,7 +96,7 @@ func (k k3s) Check(path string) ([]string, error) {
 	return found, err
 }
 
-func checkDefaultEndpoint(path string, found *findings) error {
+func checkDefaultEndpoint(path string, found *Findings) error {
 	names, err := filesIn(path+".d", "ml") // .yaml and .yml
 	if err != nil {
 		return err

@@ -29,7 +29,7 @@ func (n Node) client() (containerd, error) {
 
 // Install sends every registry but the direct ones to the proxy, and returns the ways round it that remain. The
 // hosts.toml files that it replaces are kept for Remove.
-func (n Node) Install() (problems []string, err error) {
+func (n Node) Install() (Findings, error) {
 	c, err := n.client()
 	if err != nil {
 		return nil, err
@@ -56,8 +56,9 @@ func (n Node) Install() (problems []string, err error) {
 			err = errors.Join(err, hostsFileIn(folder).replace(c.Setup()))
 		}
 	}
-	var found findings
+	var found Findings
 	err = errors.Join(err, checkConfigNames(n.ConfigFile, n.HostsFolder, &found), c.checkFolder(n.HostsFolder, &found))
+	c.checkPauseImage(n.ConfigFile, &found)
 	return found, err
 }
 

@@ -42,11 +42,11 @@ func TestRemoveUndoesAnyRunOfInstalls(t *testing.T) {
 	before := snapshot(node.HostsFolder)
 	for _, direct := range [][]string{{"registry.k8s.io"}, nil, {"docker.io", "corp.io:5000", "registry.k8s.io"}, nil} {
 		node.Direct = direct
-		if problems, err := node.Install(); err != nil || len(problems) > 0 {
+		if problems, err := node.Install(); err != nil || len(problems.Problems()) > 0 {
 			t.Fatalf("with %v: %q, %v", direct, problems, err)
 		}
 		// Without the exemptions, the check finds each of them and nothing else.
-		if problems := testkit.Must(onNode("containerd").Check(node.ConfigFile)); (len(problems) == 0) != (len(direct) == 0) {
+		if problems := testkit.Must(onNode("containerd").Check(node.ConfigFile)).Problems(); (len(problems) == 0) != (len(direct) == 0) {
 			t.Errorf("with %v: %q", direct, problems)
 		}
 		for _, registry := range direct {

@@ -84,7 +84,7 @@ func (c registriesConf) validate() error {
 }
 
 // Check reports what any user of any release of podman would meet.
-func (p podman) Check(path string) (problems []string, err error) {
+func (p podman) Check(path string) (problems Findings, err error) {
 	path = mainRegistriesConf(path)
 	views, err := registriesConfViews(path)
 	if err != nil {
@@ -95,12 +95,12 @@ func (p podman) Check(path string) (problems []string, err error) {
 		if err != nil {
 			return nil, err
 		}
-		problems = append(problems, slices.DeleteFunc(found, func(problem string) bool { return slices.Contains(problems, problem) })...)
+		problems = append(problems, slices.DeleteFunc(found, func(problem finding) bool { return slices.Contains(problems, problem) })...)
 	}
 	return problems, nil
 }
 
-func (p podman) checkFiles(path string, names []string) (found findings, err error) {
+func (p podman) checkFiles(path string, names []string) (found Findings, err error) {
 	var search []string
 	entries, aliases := map[string]registryEntry{}, map[string]string{}
 	for _, name := range names { // a later file overrides an earlier one
@@ -158,7 +158,7 @@ func (p podman) checkFiles(path string, names []string) (found findings, err err
 	return found, nil
 }
 
-func (p podman) checkEntry(entry registryEntry, found *findings) {
+func (p podman) checkEntry(entry registryEntry, found *Findings) {
 	if entry.Blocked && len(entry.Mirror) == 0 {
 		return
 	}

@@ -198,7 +198,7 @@ func (t target) loginNotes(command string) []string {
 }
 
 // checkAccess reports what the user asked for and a set-up lacks.
-func (t target) checkAccess(path string, has Access, found *findings) {
+func (t target) checkAccess(path string, has Access, found *Findings) {
 	if t.demanded.CA != "" && has.CA == "" {
 		found.add(path, "it names no CA, so the proxy's certificate is not trusted")
 	}

@@ -56,7 +56,7 @@ func (s *Server) registry(metrics *middleware.Metrics) *prometheus.Registry {
 		return prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help, ConstLabels: labels}, func() float64 { return value(s.state.Load()) })
 	}
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(metrics, expiries{s},
+	registry.MustRegister(metrics, expiries{s}, policyInfo{s},
 		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{Namespace: "sealgate"}),
 		gauge("sealgate_build_info", "Always 1.", prometheus.Labels{"version": s.Version}, func(*state) float64 { return 1 }),
 		gauge("sealgate_config_reload_failed", "1 if the last reload failed.", nil, func(now *state) float64 { return float64(min(1, len(now.reloadError))) }),
@@ -64,6 +64,16 @@ func (s *Server) registry(metrics *middleware.Metrics) *prometheus.Registry {
 		gauge("sealgate_config_warnings", "Warnings about the policy in force, as of its loading.", nil, func(now *state) float64 { return float64(len(now.Warnings)) }),
 	)
 	return registry
+}
+
+var configInfo = prometheus.NewDesc("sealgate_config_info", "Always 1. The hash is that of the policy in force.", []string{"hash"}, nil)
+
+type policyInfo struct{ server *Server }
+
+func (policyInfo) Describe(out chan<- *prometheus.Desc) { out <- configInfo }
+
+func (p policyInfo) Collect(out chan<- prometheus.Metric) {
+	out <- prometheus.MustNewConstMetric(configInfo, prometheus.GaugeValue, 1, p.server.state.Load().Proxy.PolicyHash)
 }
 
 // isLocal also looks at Host and the forwarding headers: DNS rebinding and a reverse proxy on this

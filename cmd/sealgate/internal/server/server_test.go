@@ -229,3 +229,17 @@ func TestOneBadJobBehindABalancerLocksOutNoOther(t *testing.T) {
 	r.expect(r.registry+"manifests/v1", 429, "", job("192.0.2.1", "right"))
 	r.expect(r.registry+"manifests/v1", 200, "", job("192.0.2.2", "right"))
 }
+
+func TestAnUnlistedBlobIsCountedAndExplained(t *testing.T) {
+	r := prepare(t)
+	r.configure("", "")
+	r.start("http")
+	layer := r.registry + "blobs/" + r.image.Layer.Digest.String()
+	r.expect(layer, 404, "")
+	r.awaitLog("behind a balancer", 1)
+	r.expect(r.registry+"manifests/v1", 200, "")
+	r.expect(layer, 200, "")
+	r.expect(r.admin+"/metrics", 200, "\nsealgate_unlisted_blobs_total 1\n")
+	hash := regexp.MustCompile(`hash=(\w+)`).FindStringSubmatch(r.log())[1]
+	r.expect(r.admin+"/metrics", 200, fmt.Sprintf("\nsealgate_config_info{hash=%q} 1\n", hash))
+}

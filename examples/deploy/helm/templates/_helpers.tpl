@@ -31,6 +31,10 @@ labels:
 {{- if .Values.tls.secretName -}}
   {{- $_ := set $config "tls" (dict "cert" "tls/tls.crt" "key" "tls/tls.key") -}}
 {{- end -}}
+{{- /* The kubelet evicts pods when less than 15% of the node's disk is free. */ -}}
+{{- if not (or $config.cache.keepFree (omit (default dict .Values.cacheVolume) "emptyDir" "hostPath")) -}}
+  {{- $_ := set $config.cache "keepFree" "20%" -}}
+{{- end -}}
 {{- range $config.rules -}}
   {{- if and (or .minAge .immutableTags) (not $config.cache.s3) (not $.Values.cacheVolume.persistentVolumeClaim) -}}
     {{- fail "minAge and immutableTags need a history that outlasts a pod: set config.cache.s3" -}}
@@ -49,74 +53,57 @@ labels:
 {{- toYaml $config -}}
 {{- end }}
 
-{{- /* A node does not use the cluster's DNS, so the kubelet fills in the Service's address. */ -}}
-{{- define "sealgate.nodeAddress" -}}
-{{- if .Values.node.address -}}
-  {{- .Values.node.address -}}
-{{- else if .Values.tls.secretName -}}
-  {{- fail "with tls.secretName, set node.address to a URL whose host is in the certificate, and which nodes can reach" -}}
-{{- else -}}
-  {{- printf "http://$(%s_SERVICE_HOST):%d" (include "sealgate.name" . | upper | replace "-" "_") (int .Values.service.port) -}}
-{{- end -}}
+{{- define "sealgate.files" -}}
+{{- merge (dict "sealgate.yaml" (include "sealgate.config" .)) .Values.files | toYaml -}}
 {{- end }}
 
-{{- define "sealgate.nodeArgs" -}}
-- node
-{{- with .Values.node }}
-{{- if .remove }}
-- remove
-{{- else }}
-- install
-- {{ printf "--address=%s" (include "sealgate.nodeAddress" $) | quote }}
-- {{ printf "--containerd-config=%s/config.toml" .containerdDir | quote }}
-- --wait
-{{- range .direct }}
-- {{ printf "--direct=%s" . | quote }}
-{{- end }}
-{{- if .caSecret }}
-- --ca=/etc/sealgate/ca.crt
-{{- end }}
-{{- if .certificateSecret }}
-- --client-cert=/etc/sealgate/tls.crt
-- --client-key=/etc/sealgate/tls.key
-{{- end }}
-{{- if .loginSecret }}
-- --login-file=/etc/sealgate/login
-{{- end }}
-{{- end }}
-- {{ printf "--hosts-dir=%s" .hostsDir | quote }}
-{{- end }}
+{{- /* The configuration's folder. It takes root, the name of a configMap, and whether secrets are optional. */ -}}
+{{- define "sealgate.configVolume" -}}
+name: config
+projected:
+  sources:
+    - configMap: {name: {{ .configMap }}}
+    {{- range .root.Values.secrets }}
+    - secret: {name: {{ quote . }}{{ if $.optional }}, optional: true{{ end }}}
+    {{- end }}
+    {{- with .root.Values.tls.secretName }}
+    - secret: {name: {{ quote . }}, items: [{key: tls.crt, path: tls/tls.crt}, {key: tls.key, path: tls/tls.key}]{{ if $.optional }}, optional: true{{ end }}}
+    {{- end }}
 {{- end }}
 
-{{- define "sealgate.nodeContainer" -}}
+{{- /*
+The cluster's DNS is an image that may have to be pulled, so replicas do without it. They use it only if an address looks
+like a Service's: it has .svc, or no dot, or one dot and a port or plain HTTP.
+*/ -}}
+{{- define "sealgate.dnsPolicy" -}}
+{{- $addresses := list (omit .Values.config "rules" "listen" "admin") .Values.env | toJson -}}
+{{- $service := `\.svc\b|\.cluster\.local\b|["/@][a-z][\w-]*(\.[\w-]+)?:\d+["/]|http://[\w-]+\.[\w-]+["/]|://[a-z][\w-]*["/]` -}}
+{{- .Values.dnsPolicy | default (ternary "ClusterFirst" "Default" (regexMatch $service $addresses)) -}}
+{{- end }}
+
+{{- /* What the replicas and the hooks' pods have in common. */ -}}
+{{- define "sealgate.podSettings" -}}
+enableServiceLinks: false
+dnsPolicy: {{ include "sealgate.dnsPolicy" . }}
+priorityClassName: {{ .Values.priorityClassName | quote }}
+imagePullSecrets: {{ toJson .Values.image.pullSecrets }}
+nodeSelector: {{ toJson .Values.nodeSelector }}
+tolerations: {{ toJson .Values.tolerations }}
+securityContext:
+  runAsNonRoot: true
+  fsGroup: 65532
+  seccompProfile: {type: RuntimeDefault}
+{{- end }}
+
+{{- define "sealgate.containerSettings" -}}
 image: {{ include "sealgate.image" . }}
 imagePullPolicy: IfNotPresent
-resources:
-  requests: {cpu: 1m, memory: 24Mi}
-  limits: {memory: 128Mi}
+env: {{ toJson .Values.env }}
+envFrom: {{ toJson .Values.envFrom }}
+resources: {{ toJson .Values.resources }}
+terminationMessagePolicy: FallbackToLogsOnError
 securityContext:
-  runAsUser: 0 # containerd's folder is root's
   allowPrivilegeEscalation: false
   readOnlyRootFilesystem: true
   capabilities: {drop: [ALL]}
-volumeMounts:
-  - {name: containerd, mountPath: {{ .Values.node.containerdDir | quote }}, readOnly: true}
-  - {name: hosts, mountPath: {{ .Values.node.hostsDir | quote }}}
-  {{- if include "sealgate.nodeSecrets" . }}
-  - {name: access, mountPath: /etc/sealgate, readOnly: true}
-  {{- end }}
-{{- end }}
-
-{{- define "sealgate.nodeSecrets" -}}
-{{- if not .Values.node.remove }}
-{{- with .Values.node.caSecret }}
-- secret: {name: {{ quote . }}, items: [{key: ca.crt, path: ca.crt}]}
-{{- end }}
-{{- with .Values.node.certificateSecret }}
-- secret: {name: {{ quote . }}, items: [{key: tls.crt, path: tls.crt}, {key: tls.key, path: tls.key}]}
-{{- end }}
-{{- with .Values.node.loginSecret }}
-- secret: {name: {{ quote . }}, items: [{key: login, path: login}]}
-{{- end }}
-{{- end }}
 {{- end }}

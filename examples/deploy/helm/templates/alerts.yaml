@@ -11,6 +11,20 @@ spec:
   groups:
     - name: sealgate
       rules:
+        - alert: SealgateDown
+          expr: absent(sealgate_build_info{ {{- $here -}} })
+          for: 2m
+          labels: {severity: critical}
+          annotations:
+            summary: No replica is up, so a node that is set up can pull no image.
+        {{- if .Values.node.enabled }}
+        - alert: SealgateNodeNotSetUp
+          expr: kube_daemonset_status_number_unavailable{ {{- printf "namespace=%q,daemonset=\"%s-node\"" (include "sealgate.nodeNamespace" .) (include "sealgate.name" .) -}} } > 0
+          for: 10m
+          labels: {severity: critical}
+          annotations:
+            summary: A node may pull round the proxy. The log of its pod of the DaemonSet says why.
+        {{- end }}
         - alert: SealgateReloadFailed
           expr: max(sealgate_config_reload_failed{ {{- $here -}} }) == 1
           for: 2m

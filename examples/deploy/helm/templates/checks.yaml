@@ -10,8 +10,10 @@
   {{- fail "set tls.secretName in place of config.tls" -}}
 {{- else if and $config.auditLog (ne $config.auditLog "-") (not (hasPrefix "/" $config.auditLog)) -}}
   {{- fail "config.auditLog must be - or a path under /var/cache/sealgate, since the configuration's folder is read-only" -}}
-{{- else if and (or $node.caSecret $node.certificateSecret) (not $node.remove) (not (hasPrefix "https:" $node.address)) -}}
-  {{- fail "node.caSecret and node.certificateSecret need a node.address that starts with https://" -}}
+{{- else if and (or $node.ca $node.caSecret $node.certificateSecret) (not $node.remove) (not (hasPrefix "https:" $node.address)) -}}
+  {{- fail "node.ca, node.caSecret and node.certificateSecret need a node.address that starts with https://" -}}
+{{- else if and $node.ca $node.caSecret -}}
+  {{- fail "set node.ca or node.caSecret, not both" -}}
 {{- end -}}
 {{- range $config.upstreams -}}
   {{- $auth := default dict .auth -}}

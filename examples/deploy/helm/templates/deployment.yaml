@@ -25,13 +25,9 @@ spec:
         {{- end }}
     spec:
       serviceAccountName: {{ include "sealgate.name" . }}
-      enableServiceLinks: false
-      priorityClassName: {{ .Values.priorityClassName | quote }}
+      {{- include "sealgate.podSettings" . | nindent 6 }}
       # shutdownDelay, the 30 seconds that pulls get to finish, and 20 for the bucket.
       terminationGracePeriodSeconds: {{ toDate "2006Z07" "1970Z" | dateModify (toString (default "0s" .Values.config.shutdownDelay)) | unixEpoch | add 50 }}
-      imagePullSecrets: {{ toJson .Values.image.pullSecrets }}
-      nodeSelector: {{ toJson .Values.nodeSelector }}
-      tolerations: {{ toJson .Values.tolerations }}
       topologySpreadConstraints:
         {{- range .Values.spread }}
         - topologyKey: {{ quote . }}
@@ -41,17 +37,10 @@ spec:
             matchLabels:
               {{- include "sealgate.selector" $ | nindent 14 }}
         {{- end }}
-      securityContext:
-        runAsNonRoot: true
-        fsGroup: 65532
-        seccompProfile: {type: RuntimeDefault}
       containers:
         - name: sealgate
-          image: {{ include "sealgate.image" . }}
-          imagePullPolicy: IfNotPresent
           args: [serve, --config=/etc/sealgate/sealgate.yaml]
-          env: {{ toJson .Values.env }}
-          envFrom: {{ toJson .Values.envFrom }}
+          {{- include "sealgate.containerSettings" . | nindent 10 }}
           ports:
             - {name: registry, containerPort: 5000}
             - {name: admin, containerPort: 5001}
@@ -63,24 +52,10 @@ spec:
             httpGet: {path: /readyz, port: admin, scheme: {{ $scheme }}}
             periodSeconds: 2
             timeoutSeconds: 2
-          resources: {{ toJson .Values.resources }}
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: config, mountPath: /etc/sealgate, readOnly: true}
             - {name: cache, mountPath: /var/cache/sealgate}
       volumes:
-        - name: config
-          projected:
-            sources:
-              - configMap: {name: {{ include "sealgate.name" . }}}
-              {{- range .Values.secrets }}
-              - secret: {name: {{ quote . }}}
-              {{- end }}
-              {{- with .Values.tls.secretName }}
-              - secret: {name: {{ quote . }}, items: [{key: tls.crt, path: tls/tls.crt}, {key: tls.key, path: tls/tls.key}]}
-              {{- end }}
+        - {{ include "sealgate.configVolume" (dict "root" . "configMap" (include "sealgate.name" .)) | indent 10 | trim }}
         - name: cache
           {{- default (dict "emptyDir" dict) .Values.cacheVolume | toYaml | nindent 10 }}
