@@ -49,6 +49,7 @@ const (
 	aManifest questionKind = iota
 	aLayer
 	theReferrers
+	theReferrersTag
 	theTags
 )
 
@@ -78,6 +79,10 @@ func forLayer(n *node) question {
 
 func forReferrers(n *node) question {
 	return question{theReferrers, toPull, n, "referrers/" + n.Digest.String(), "the referrers of " + n.tag}
+}
+
+func forReferrersTag(n *node) question {
+	return question{theReferrersTag, toPull, n, "manifests/sha256-" + n.Digest.Encoded(), "the referrers tag of " + n.tag}
 }
 
 func newLoginModel(t *testing.T, seed uint64) *loginModel {
@@ -315,7 +320,7 @@ func (m *loginModel) changeBehindAThrottledLogin() {
 
 func (m *loginModel) everyoneAsks() {
 	n := pick(m.model, m.nodes)
-	choices := []question{forTag(n), forDigest(n), forMovingTag, forReferrers(m.described), forTags}
+	choices := []question{forTag(n), forDigest(n), forMovingTag, forReferrers(m.described), forReferrersTag(m.described), forTags}
 	questions := []question{pick(m.model, choices)}
 	if len(n.children) == 0 {
 		questions = append(questions, forLayer(n))
@@ -423,6 +428,10 @@ func (m *loginModel) checkServed(a *account, q question, got reply) {
 		if sent != q.node.Layer.Digest || o.servesLayer(q.node) == no {
 			m.Errorf("%s is wrongly served", got.asked)
 		}
+	case theReferrersTag: // which audit mode serves as it would any tag
+		if o.serves(q.node) == no && !m.rules[len(m.rules)-1].audit {
+			m.Errorf("%s is wrongly served", got.asked)
+		}
 	case theReferrers:
 		if o.serves(q.node) == no {
 			m.Errorf("%s is wrongly served", got.asked)
@@ -455,6 +464,8 @@ func (m *loginModel) policyServes(q question) bool {
 	switch q.kind {
 	case theTags:
 		return true
+	case theReferrersTag: // an empty list is a 404
+		return false
 	case aLayer:
 		return o.servesLayer(q.node) == surely
 	case theReferrers: // the referrer has its own rule's mode, and that is the last rule

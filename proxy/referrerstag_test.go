@@ -27,7 +27,7 @@ func TestDockersQuestionAboutAnAttestationEndsNoPull(t *testing.T) {
 	r.registry.SetFault(testkit.Fail("", http.StatusServiceUnavailable))
 	r.referrersTag(entry).is(http.StatusNotFound).warns("could not list")
 	r.listsReferrers(entry, "")
-	r.referrersTag(image).is(http.StatusBadGateway) // whose signatures may be what the client is after
+	r.referrersTag(image).is(http.StatusServiceUnavailable) // whose signatures may be what the client is after
 }
 
 func TestTheReferrersTagListsWhatTheRouteDoes(t *testing.T) {
