@@ -142,11 +142,13 @@ func TestANodeShowsItsCertificateOrLogin(t *testing.T) {
 
 func TestContainerdReadsItsFileAsInstallSays(t *testing.T) {
 	const discard = "snapshotter = \"native\"\ndiscard_unpacked_layers = true\n["
+	const runc = "runtimes.runc.runtime_type = \"io.containerd.runc.v2\"\n"
 	discarding := func(start string) string {
 		at := strings.LastIndex(start, "snapshotter = \"native\"\n[")
 		return start[:at] + strings.Replace(start[at:], "snapshotter = \"native\"\n[", discard, 1)
 	}
-	tablesOf2 := strings.Replace(runtimes["containerd2"], "version = 3", "version = 2", 1)
+	const cniOf2, runtimesOf2 = `[plugins."io.containerd.cri.v1.runtime".cni]`, "[plugins.'io.containerd.cri.v1.runtime'.containerd]\n" + runc
+	tablesOf2 := strings.NewReplacer("version = 3", "version = 2", cniOf2, runtimesOf2+cniOf2).Replace(runtimes["containerd2"])
 	// containerd 1.6 has no use for these, and needs its own.
 	const transfer = "[[plugins.\"io.containerd.transfer.v1.local\".unpack_config]]\nplatform = \"linux\"\nsnapshotter = \"native\"\n"
 	oldTables := strings.TrimSuffix(runtimes["containerd"], "[plugins.\"io.containerd.grpc.v1.cri\".registry]\n")
@@ -157,7 +159,7 @@ func TestContainerdReadsItsFileAsInstallSays(t *testing.T) {
 	}{
 		"two folders":            {"containerd2", runtimes["containerd2"], ":/other", "several folders", false},
 		"two folders, as on EKS": {"containerd2", discarding(runtimes["containerd2"]), ":/other", "Installed", true},
-		"two folders on 1.6":     {"containerd", discarding(runtimes["containerd"]), ":/other", "Installed", true},
+		"two folders on 1.6":     {"containerd", strings.Replace(discarding(runtimes["containerd"]), "discard_", runc+"discard_", 1), ":/other", "Installed", true},
 		"version 2, as on AKS":   {"containerd2", tablesOf2, "", "Installed", true},
 		"the same tables on 1.6": {"containerd", oldTables + tablesOf2[strings.Index(tablesOf2, transfer)+len(transfer):], "", "containerd 1 would ignore", false},
 	} {

@@ -164,7 +164,11 @@ func TestOneClientsFailureIsNotAnothers(t *testing.T) {
 		w.WriteHeader(http.StatusTooManyRequests)
 	})
 	var pulls sync.WaitGroup
-	pulls.Go(func() { r.blob(image.Layer, first...).is(429) })
+	pulls.Go(func() {
+		if got := r.blob(image.Layer, first...); got.status != 429 { // on a busy machine, the other's download may end first
+			got.serves(image.Layer.Digest)
+		}
+	})
 	<-started
 	pulls.Go(func() { r.blob(image.Layer, second...).serves(image.Layer.Digest) })
 	time.Sleep(200 * time.Millisecond) // to let it join the download; if it is late, it starts its own

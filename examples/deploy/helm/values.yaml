@@ -44,9 +44,9 @@ spread: [topology.kubernetes.io/zone, kubernetes.io/hostname]
 priorityClassName: system-cluster-critical
 cacheVolume: {} # a volume's source; the default is an emptyDir, which config.cache.maxSize bounds
 resources:
-  requests: {cpu: 200m, memory: 128Mi, ephemeral-storage: 128Mi} # raise the last to reserve room for the cache
+  requests: {cpu: 200m, memory: 128Mi} # and ephemeral-storage: 128Mi, unless that or its limit is set
   limits: {memory: 512Mi}
-dnsPolicy: "" # ClusterFirst for upstreams with cluster names; the default is the node's DNS, unless an address looks like one
+dnsPolicy: "" # ClusterFirst for upstreams with cluster names; the default is the node's DNS, if every address looks public
 env: []
 envFrom: []
 podLabels: {}

@@ -20,7 +20,7 @@ func (files tree) write(t *testing.T) string {
 	for name, content := range files {
 		path := filepath.Join(root, name)
 		testkit.Check(os.MkdirAll(filepath.Dir(path), 0o700))
-		testkit.Check(os.WriteFile(path, []byte(strings.ReplaceAll(content, "ROOT", root)), 0o600))
+		testkit.Check(os.WriteFile(path, []byte(strings.ReplaceAll(content, "ROOT", root)), 0o700))
 	}
 	return root
 }

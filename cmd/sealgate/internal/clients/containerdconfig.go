@@ -29,6 +29,8 @@ type daemonConfig struct {
 	Plugins tomlTables
 
 	file string
+	// ownVersion is what the file itself says. Without one, an import has its importer's Version.
+	ownVersion int
 	// only2 is set if a relative pattern imports the file, which containerd 1 matches in the wrong folder.
 	only2 bool
 }
@@ -70,7 +72,7 @@ func readDaemonConfig(path string, found *Findings) (files daemonFiles, err erro
 			found.add(conf.file, "containerd cannot parse this file: %s", parseFailure(data, err))
 			return nil, nil
 		}
-		if len(files) > 0 {
+		if conf.ownVersion = conf.Version; len(files) > 0 {
 			conf.Version = cmp.Or(conf.Version, files[0].Version)
 		}
 		files = append(files, conf)
@@ -102,7 +104,8 @@ type daemonFiles []daemonConfig
 
 // areFor2 reports whether containerd 1 cannot be what runs with these files: it would not start, or lack its runtimes.
 func (files daemonFiles) areFor2() bool {
-	return files[0].Version >= 3 || files[0].Plugins.within(runtimePlugin) != nil
+	hasOldRuntimes := slices.ContainsFunc(files, func(conf daemonConfig) bool { return conf.oldTable().within("containerd", "runtimes") != nil })
+	return files[0].Version >= 3 || files[0].Plugins.within(runtimePlugin, "containerd") != nil && !hasOldRuntimes
 }
 
 // imageSettings is what decides how the kubelet's images are pulled.
@@ -123,13 +126,13 @@ type imageSettings struct {
 const defaultDownloads = 3
 
 // imageSettings merges the files as containerd 2 does. It moves the old plugin's keys in files before a version: 3
-// up to containerd 2.2, and 4 from 2.3.
+// up to containerd 2.2, and 4 from 2.3, which goes by each file's own.
 func (files daemonFiles) imageSettings(migratesBefore int) imageSettings {
 	settings := imageSettings{DisableAnnotations: true, Downloads: defaultDownloads}
 	settings.Pinned.Sandbox = "registry.k8s.io/pause"
 	for _, conf := range files {
 		table := conf.Plugins.within(imagesPlugin)
-		if conf.Version < migratesBefore {
+		if conf.Version < migratesBefore || migratesBefore > 3 && conf.ownVersion < migratesBefore {
 			table = conf.migrated()
 		}
 		if text, err := toml.Marshal(table); err == nil {
@@ -139,12 +142,16 @@ func (files daemonFiles) imageSettings(migratesBefore int) imageSettings {
 	return settings
 }
 
+func (d daemonConfig) oldTable() tomlTables {
+	if short := d.Plugins.within(criPlugins[0]); short != nil && d.ownVersion < 2 {
+		return short
+	}
+	return d.Plugins.within(oldCRIPlugin)
+}
+
 // migrated returns the images plugin's table with the old plugin's keys, which replace its own.
 func (d daemonConfig) migrated() tomlTables {
-	table, old := tomlTables{}, d.Plugins.within(oldCRIPlugin)
-	if d.Version < 2 {
-		old = d.Plugins.within(criPlugins[0])
-	}
+	table, old := tomlTables{}, d.oldTable()
 	move := func(from tomlTables, keys ...string) {
 		for _, key := range keys {
 			if value, ok := from[key]; ok {
@@ -154,7 +161,10 @@ func (d daemonConfig) migrated() tomlTables {
 	}
 	maps.Copy(table, d.Plugins.within(imagesPlugin))
 	move(old, "registry", "max_concurrent_downloads", "image_pull_with_sync_fs")
-	move(old.within("containerd"), "snapshotter", "disable_snapshot_annotations", "discard_unpacked_layers")
+	move(old.within("containerd"), "snapshotter")    // as containerd 1 has it in any case
+	if old.within("containerd", "runtimes") != nil { // the migration ends early without them
+		move(old.within("containerd"), "disable_snapshot_annotations", "discard_unpacked_layers")
+	}
 	if image, ok := old["sandbox_image"]; ok {
 		table["pinned_images"] = tomlTables{"sandbox": image}
 	}

@@ -100,6 +100,9 @@ func (d dockerDaemon) usesContainerdStore() bool {
 		return false
 	}
 	root := cmp.Or(d.DataRoot, "/var/lib/docker")
+	if _, err := os.ReadDir(filepath.Join(root, "image")); err != nil && !errors.Is(err, fs.ErrNotExist) { // only root can tell
+		return false
+	}
 	classic, _ := fs.Glob(os.DirFS(root), "image/*/imagedb") // the pattern is valid
 	return isFolder(filepath.Join(root, "containers")) && len(classic) == 0
 }

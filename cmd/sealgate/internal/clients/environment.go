@@ -94,6 +94,9 @@ func readEnvironment(engine, path string, found *Findings) (*environment, error)
 			env.readContainersConf(name, data, found)
 		case engine == "skopeo" && exportLine.Match(data):
 			env.readScript(data)
+			if info, err := os.Stat(name); err == nil && info.Mode()&0o111 == 0 {
+				found.add(name, "it is not executable, so the shell runs skopeo itself; run chmod +x on it")
+			}
 		case engine == "docker" && !isFolder(path):
 			if env.readDaemonJSON(name, data, found); env.get("HTTPS_PROXY") == "" {
 				continue

@@ -22,7 +22,7 @@ func TestSeveralFoldersHoldOnlyForLocalPulls(t *testing.T) {
 	}
 	client, good := onNode("containerd"), with("discard_unpacked_layers = true")
 	good[hosts], good[imported] = client.Setup(), ""
-	const oldTable = "[plugins.'io.containerd.grpc.v1.cri'.containerd]\n"
+	const oldTable = "[plugins.'io.containerd.grpc.v1.cri'.containerd]\nruntimes.runc.runtime_type = 'io.containerd.runc.v2'\n"
 	tryChanges(t, client, good, []string{"containerd", "containerd/certs.d"},
 		change{files: with("use_local_image_pull = true")},
 		change{files: with("disable_snapshot_annotations = false")},

@@ -32,7 +32,7 @@ labels:
   {{- $_ := set $config "tls" (dict "cert" "tls/tls.crt" "key" "tls/tls.key") -}}
 {{- end -}}
 {{- /* The kubelet evicts pods when less than 15% of the node's disk is free. */ -}}
-{{- if not (or $config.cache.keepFree (omit (default dict .Values.cacheVolume) "emptyDir" "hostPath")) -}}
+{{- if not (or (hasKey $config.cache "keepFree") (omit (default dict .Values.cacheVolume) "emptyDir" "hostPath")) -}}
   {{- $_ := set $config.cache "keepFree" "20%" -}}
 {{- end -}}
 {{- range $config.rules -}}
@@ -72,13 +72,33 @@ projected:
 {{- end }}
 
 {{- /*
-The cluster's DNS is an image that may have to be pulled, so replicas do without it. They use it only if an address looks
-like a Service's: it has .svc, or no dot, or one dot and a port or plain HTTP.
+The cluster's DNS is an image that may have to be pulled, so replicas do without it, unless they dial a host that is not
+plainly public. That is an IP address, or a name with a common ending, or with a country's and no port.
 */ -}}
 {{- define "sealgate.dnsPolicy" -}}
-{{- $addresses := list (omit .Values.config "rules" "listen" "admin") .Values.env | toJson -}}
-{{- $service := `\.svc\b|\.cluster\.local\b|["/@][a-z][\w-]*(\.[\w-]+)?:\d+["/]|http://[\w-]+\.[\w-]+["/]|://[a-z][\w-]*["/]` -}}
-{{- .Values.dnsPolicy | default (ternary "ClusterFirst" "Default" (regexMatch $service $addresses)) -}}
+{{- $urls := list (omit .Values.config "rules") -}}
+{{- range .Values.config.upstreams -}}
+  {{- if not (or .url (eq .name "*")) }}{{ $urls = append $urls (print "https://" (trimPrefix "*." .name)) }}{{ end -}}
+{{- end -}}
+{{- range .Values.env -}}
+  {{- $isProxy := regexMatch "^HTTPS?_PROXY$" (upper .name) | and .value -}}
+  {{- $urls = append $urls (ternary (print "http://" .value | replace "http://http" "http") .value (not (empty $isProxy))) -}}
+{{- end -}}
+{{- $public := `([/@][\d.]+|localhost|\.(com|net|org|io|dev|aws|cloud|goog|gov|edu|internal|example))(:\d+)?["/]$|\.[a-z]{2}["/]$` -}}
+{{- $policy := "Default" -}}
+{{- range regexFindAll `://([^"/@]*@)?[\w.-]+(:\d+)?["/]` (toJson $urls) -1 -}}
+  {{- if not (regexMatch $public .) }}{{ $policy = "ClusterFirst" }}{{ end -}}
+{{- end -}}
+{{- default $policy .Values.dnsPolicy -}}
+{{- end }}
+
+{{- /* A limit alone is also the request. */ -}}
+{{- define "sealgate.resources" -}}
+{{- $resources := deepCopy (default dict .Values.resources) -}}
+{{- if not (dig "limits" "ephemeral-storage" "" $resources) -}}
+  {{- $resources = merge $resources (dict "requests" (dict "ephemeral-storage" "128Mi")) -}}
+{{- end -}}
+{{- toJson $resources -}}
 {{- end }}
 
 {{- /* What the replicas and the hooks' pods have in common. */ -}}
@@ -100,7 +120,7 @@ image: {{ include "sealgate.image" . }}
 imagePullPolicy: IfNotPresent
 env: {{ toJson .Values.env }}
 envFrom: {{ toJson .Values.envFrom }}
-resources: {{ toJson .Values.resources }}
+resources: {{ include "sealgate.resources" . }}
 terminationMessagePolicy: FallbackToLogsOnError
 securityContext:
   allowPrivilegeEscalation: false
