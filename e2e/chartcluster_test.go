@@ -66,13 +66,13 @@ func TestAnUpgradeChecksThePolicyThatItBrings(t *testing.T) {
 	w := newWorld(t, "helm")
 	check := func(values string) []string {
 		objects := w.render(values)
-		for name, content := range objects["pre-upgrade/ConfigMap"].Data {
+		for name, content := range objects["pre-upgrade,pre-rollback/ConfigMap"].Data {
 			w.write("hook/"+name, []byte(content))
 		}
 		if objects["post-upgrade,post-rollback/ConfigMap"].Data["sealgate.yaml"] != objects["ConfigMap"].Data["sealgate.yaml"] {
 			t.Error("the upgrade would wait for a policy that no replica gets")
 		}
-		return w.asPod(objects["pre-upgrade/Job"].container(), "hook")
+		return w.asPod(objects["pre-upgrade,pre-rollback/Job"].container(), "hook")
 	}
 	values := policyValues(testkit.NewCosignKey(), "default: true")
 	w.run(check(values)...)

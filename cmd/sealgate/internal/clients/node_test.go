@@ -43,7 +43,7 @@ func TestRemoveUndoesAnyRunOfInstalls(t *testing.T) {
 	for _, direct := range [][]string{{"registry.k8s.io"}, nil, {"docker.io", "corp.io:5000", "registry.k8s.io"}, nil} {
 		node.Direct = direct
 		if problems, err := node.Install(); err != nil || len(problems.Problems()) > 0 {
-			t.Fatalf("with %v: %q, %v", direct, problems, err)
+			t.Fatalf("with %v: %v, %v", direct, problems, err)
 		}
 		// Without the exemptions, the check finds each of them and nothing else.
 		if problems := testkit.Must(onNode("containerd").Check(node.ConfigFile)).Problems(); (len(problems) == 0) != (len(direct) == 0) {

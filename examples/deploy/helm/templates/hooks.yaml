@@ -3,8 +3,8 @@
 {{- $nodeNamespace := include "sealgate.nodeNamespace" . }}
 {{- $instance := printf "app.kubernetes.io/instance=%s" .Release.Name }}
 
-{{- /* A policy that no replica could load fails the upgrade before anything has changed. */}}
-{{- include "sealgate.hook" (dict "root" . "name" "check" "events" "pre-upgrade" "withConfig" true "args" (list "check" $config)) }}
+{{- /* A policy that no replica could load fails the upgrade before anything has changed. A rollback can lead to such an upgrade. */}}
+{{- include "sealgate.hook" (dict "root" . "name" "check" "events" "pre-upgrade,pre-rollback" "withConfig" true "args" (list "check" $config)) }}
 
 {{- /* The upgrade ends when the policy is in force. */}}
 {{- $onPods := dict "apiGroups" (list "") "resources" (list "pods") "verbs" (list "list" "patch") }}
