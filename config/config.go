@@ -31,6 +31,7 @@ type Config struct {
 	Listen, Admin  string
 	TLS            *tls.Config               // nil for plain HTTP
 	Auth           *middleware.Authenticator // nil if anyone may pull
+	Admission      *Admission                // nil unless the webhook is on
 	AuditLog       string                    // a path, "-" for standard output, or "" for none
 	Connections    int
 	TrustedProxies []netip.Prefix
@@ -43,6 +44,14 @@ type Config struct {
 
 	tufRoots map[string]cosign.TrustedRoot // by the name of a signer that uses it
 	client   *http.Client                  // for what verifiers fetch; nil when offline
+}
+
+// Admission is the webhook for Kubernetes.
+type Admission struct {
+	Listen                  string
+	TLS                     *tls.Config
+	PinDigests, PullSecrets bool
+	ExemptNamespaces        []string
 }
 
 // Error lists what is wrong with a configuration, one problem a line.

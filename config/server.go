@@ -40,12 +40,30 @@ func (b *builder) server(f *file.File) {
 	if f.ForwardProxy != nil && !b.loader.makingCA {
 		b.forwardProxy(f)
 	}
+	if f.Admission != nil {
+		b.admission(f.Admission)
+	}
 	if f.Auth != nil {
 		b.auth(f)
 	} else if !IsLoopback(c.Listen) && !f.AllowAnonymous {
 		b.refuseOpenAccess(f)
 	}
 	b.checkClientLogins(f)
+}
+
+func (b *builder) admission(in *file.Admission) {
+	if b.config.TLS == nil {
+		b.fail(in, "admission needs tls: Kubernetes calls a webhook only over HTTPS")
+		return
+	}
+	out := &Admission{
+		Listen: b.address(&in.Listen, in.Listen), TLS: b.config.TLS.Clone(),
+		PinDigests: in.PinDigests == nil || *in.PinDigests, PullSecrets: in.PullSecrets, ExemptNamespaces: in.ExemptNamespaces,
+	}
+	if len(in.ClientCA) > 0 {
+		out.TLS.ClientAuth, out.TLS.ClientCAs = tls.RequireAndVerifyClientCert, b.pool(nil, in.ClientCA)
+	}
+	b.config.Admission = out
 }
 
 // network reads a CIDR, or one address.

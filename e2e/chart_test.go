@@ -30,7 +30,13 @@ type object struct {
 		Name, Namespace string
 		Annotations     map[string]string
 	}
-	Data map[string]string
+	Data     map[string]string
+	Webhooks []struct {
+		Failure    string `yaml:"failurePolicy"`
+		Namespaces struct {
+			Exempt []struct{ Values []string } `yaml:"matchExpressions"`
+		} `yaml:"namespaceSelector"`
+	}
 	Spec struct {
 		Affinity string `yaml:"sessionAffinity"`
 		Template struct{ Spec pod }

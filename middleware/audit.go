@@ -33,6 +33,9 @@ type auditLine struct {
 	Login      string     `json:"login,omitempty"`
 	Address    string     `json:"address"`
 	Kind       proxy.Kind `json:"kind"`
+	Namespace  string     `json:"namespace,omitempty"`
+	Workload   string     `json:"workload,omitempty"`
+	Advisory   bool       `json:"advisory,omitempty"`
 	Image      string     `json:"image"`
 	Digest     string     `json:"digest"`
 	Outcome    string     `json:"outcome"`
@@ -50,6 +53,8 @@ type auditLine struct {
 type admission struct {
 	decision            weak.Pointer[trust.Decision] // only to tell it from others
 	client, login, host string
+	namespace, workload string
+	advisory            bool
 }
 
 type repeats struct {
@@ -125,7 +130,7 @@ func (a *AuditLog) Observe(r *Request) {
 		return
 	case d == nil && (r.Problem == "" || r.Problem == errNoCredentials.Error()): // the first step of every login
 		return
-	case d != nil && d.Serves() && r.Kind != proxy.KindManifest: // follows from a manifest that is on record
+	case d != nil && d.Serves() && !r.isOnImage(): // follows from a manifest that is on record
 		return
 	case d != nil && d.Outcome == trust.Admitted && a.repeated(r):
 		return
@@ -142,6 +147,7 @@ func hostOf(address string) string {
 
 func (a *AuditLog) repeated(r *Request) bool {
 	key := admission{decision: weak.Make(r.Decision), client: r.Client, login: r.User, host: hostOf(r.Address)}
+	key.namespace, key.workload, key.advisory = r.Namespace, r.Workload, r.Advisory
 	a.countsMu.Lock()
 	defer a.countsMu.Unlock()
 	if seen := a.counts[key]; seen != nil {
@@ -158,7 +164,7 @@ func (a *AuditLog) repeated(r *Request) bool {
 // detach copies a line's texts, and returns their size. A name that is part of a request line or of a login would
 // otherwise keep all of that in memory.
 func (line *auditLine) detach() (size int) {
-	for _, text := range []*string{&line.Client, &line.Login, &line.Address, &line.Image, &line.Digest, &line.Reason} {
+	for _, text := range []*string{&line.Client, &line.Login, &line.Address, &line.Image, &line.Digest, &line.Reason, &line.Namespace, &line.Workload} {
 		*text = strings.Clone(*text)
 		size += len(*text)
 	}
@@ -169,6 +175,7 @@ func newAuditLine(r *Request) auditLine {
 	line := auditLine{
 		Time: r.Time.UTC(), Client: cmp.Or(r.Client, r.User), Login: r.User, Address: hostOf(r.Address), Kind: r.Kind, Image: r.Repository,
 		Outcome: "unauthorized", Status: r.Status, Signers: []string{}, Reason: r.Problem, PolicyHash: r.PolicyHash, Count: 1,
+		Namespace: r.Namespace, Workload: r.Workload, Advisory: r.Advisory,
 	}
 	if isPushedManifest(r) {
 		line.Outcome, line.Digest = "pushed", r.Pushed.String()

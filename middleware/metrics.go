@@ -46,7 +46,7 @@ func NewMetrics(p *proxy.Proxy) *Metrics {
 	m := &Metrics{
 		proxy:     p,
 		requests:  counter("sealgate_requests_total", "Requests, by kind and status code.", "kind", "code"),
-		decisions: counter("sealgate_decisions_total", "Verdicts on manifest requests. audited is served only because of audit mode.", "outcome"),
+		decisions: counter("sealgate_decisions_total", "Verdicts on manifest requests and pods' images. audited is served only because of audit mode.", "outcome"),
 		lookups:   counter("sealgate_cache_requests_total", "Manifests and blobs served, by whether they were cached.", "kind", "result"),
 		bytes:     counter("sealgate_response_bytes_total", "Bytes of response bodies.", "kind"),
 		movedTags: prometheus.NewCounter(prometheus.CounterOpts{
@@ -62,7 +62,7 @@ func NewMetrics(p *proxy.Proxy) *Metrics {
 	}
 	for _, kind := range []proxy.Kind{
 		proxy.KindManifest, proxy.KindBlob, proxy.KindTags, proxy.KindReferrers, proxy.KindSignatures,
-		proxy.KindPush, proxy.KindConnect, proxy.KindOther,
+		proxy.KindPush, proxy.KindConnect, proxy.KindAdmission, proxy.KindOther,
 	} {
 		label := string(kind)
 		k := &kindMetrics{ok: m.requests.WithLabelValues(label, "200"), bytes: m.bytes.WithLabelValues(label), duration: m.durations.WithLabelValues(label)}
@@ -101,7 +101,7 @@ func (m *Metrics) Observe(r *Request) {
 		m.unlisted.Inc()
 	}
 	switch d := r.Decision; {
-	case d == nil, r.Kind != proxy.KindManifest && r.Kind != proxy.KindConnect:
+	case d == nil, r.Advisory, !r.isOnImage() && r.Kind != proxy.KindConnect:
 	case d.Outcome == trust.Admitted:
 		m.admitted.Inc()
 	case d.Audit:

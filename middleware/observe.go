@@ -21,6 +21,15 @@ type Request struct {
 	Method   string
 	Status   int
 	Bytes    int64 // of the body
+
+	// These are set for a [proxy.KindAdmission].
+	Namespace, Workload string
+	Advisory            bool // it is about a dry run or a workload's template, so no pod depends on the answer
+}
+
+// isOnImage reports whether the request is the one that stands for a whole image.
+func (r *Request) isOnImage() bool {
+	return r.Kind == proxy.KindManifest || r.Kind == proxy.KindAdmission
 }
 
 // Observer is told of every request, from many goroutines at once.

@@ -134,9 +134,13 @@ func (x *exchange) refuseAccess(err error) error {
 func (x *exchange) mayHoldBackLogin() bool { return !x.sentHeader() && x.mayLogIn() }
 
 func (x *exchange) noteUser(loggedIn bool) {
-	if name := x.client.Username; loggedIn {
-		x.event.User = strings.Clone(trust.Printable(name[:min(len(name), 200)]))
+	if loggedIn {
+		x.event.User = printableUser(x.client.Username)
 	}
+}
+
+func printableUser(name string) string {
+	return strings.Clone(trust.Printable(name[:min(len(name), 200)]))
 }
 
 // challenge returns the error that has a client fetch a token. It is never Basic, at which docker gives up

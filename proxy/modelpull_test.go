@@ -7,6 +7,9 @@ import (
 	"slices"
 
 	"github.com/opencontainers/go-digest"
+
+	"github.com/sealgate/sealgate/proxy"
+	"github.com/sealgate/sealgate/trust"
 )
 
 func (w *world) pullMovingTag() { w.pullTag(w.anyReplica(), w.anyMovingTag()) }
@@ -75,6 +78,25 @@ func (w *world) pullManifest(s *side, n *node, tag string) answer {
 	w.stopIfFailed()
 	s.learnFromPull(o, asked, got)
 	return got
+}
+
+// reviewAfterPull has the webhook ask about what a pull has just asked. Its verdict on an image is one that a pull may get,
+// and as a dry run it leaves the history as it is.
+func (w *world) reviewAfterPull() {
+	s, n := w.anyReplica(), pick(w.model, w.presentNodes())
+	if w.pullManifest(s, n, ""); n.isIndex() {
+		return
+	}
+	d := s.proxy.Load().Review(w.Context(), proxy.Review{Image: rigApp + at(n.Image), DryRun: true}).Decision
+	got := answer{withheld: refused}
+	if d.Serves() {
+		got = answer{served: n, warned: d.Audit}
+	} else if d.Outcome == trust.Undecided {
+		got.withheld = undecided
+	}
+	if allowed := s.allowedAnswers(w.oracleOf(s), sighting{n, ""}); !slices.Contains(allowed, got) {
+		w.Errorf("a pod with %s gets %s, not one of %s: %s", n.tag, got, allowed, d.Message())
+	}
 }
 
 // aboutToRead returns the oracle for a request that has the proxy read n, and perhaps what that lists.

@@ -58,7 +58,8 @@ type clock struct{ now func() time.Time }
 type generation struct {
 	options Options
 	names   *names.Resolver
-	own     *gate.Gate // for Sealgate's own login; a client's is had from its For
+	own     *gate.Gate        // for Sealgate's own login; a client's is had from its For
+	dry     func() *gate.Gate // the same for dry runs, whose verdicts must spare no other its entry in the history
 	pushing *push.State
 	forward *forwardProxy // nil unless it is on
 	tunnels *forward.Tunnels
@@ -147,10 +148,13 @@ func (p *Proxy) newGeneration(options Options) (g *generation, err error) {
 		Store: p.store, Runner: p.runner, Upstreams: upstreams, Names: g.names, Access: checker, Pushes: p.pushes,
 		StaleIfError: lifetimes.StaleIfError, Timeout: timeout,
 	})
-	g.own = gate.New(gate.Options{
+	gating := gate.Options{
 		Policy: options.Policy, Cache: shared, Formats: options.Formats, Now: p.clock.now,
 		TagTTL: lifetimes.TagTTL, VerdictTTL: lifetimes.VerdictTTL, RefusalTTL: lifetimes.RefusalTTL,
-	}).For(login.Own)
+	}
+	g.own = gate.New(gating).For(login.Own)
+	gating.DryRun = true
+	g.dry = sync.OnceValue(func() *gate.Gate { return gate.New(gating).For(login.Own) })
 	return g, nil
 }
 

@@ -18,6 +18,7 @@ const (
 	KindSignatures Kind = "signatures" // simple signatures, by the extension API or the lookaside path
 	KindPush       Kind = "push"
 	KindConnect    Kind = "connect"
+	KindAdmission  Kind = "admission" // a question from Kubernetes, which is no request of the registry API
 	KindOther      Kind = "other"
 )
 

@@ -1,7 +1,7 @@
 // Command bench measures a sealgate binary beside nginx, distribution and skopeo, on loopback, and
 // prints ratios from one run. docs/performance.md gives the method.
 //
-//	bench SEALGATE_BINARY [pull|warm|tls|connect|cold|scale|airgap]...
+//	bench SEALGATE_BINARY [pull|warm|tls|connect|cold|admission|scale|airgap]...
 package main
 
 import (
@@ -19,7 +19,7 @@ import (
 func main() {
 	log.SetFlags(0)
 	if len(os.Args) < 2 {
-		log.Fatal("usage: bench SEALGATE_BINARY [pull|warm|tls|connect|cold|scale|airgap]...")
+		log.Fatal("usage: bench SEALGATE_BINARY [pull|warm|tls|connect|cold|admission|scale|airgap]...")
 	}
 	for _, tool := range []string{"wrk", "nginx", "registry", "skopeo"} {
 		if _, err := exec.LookPath(tool); err != nil {
@@ -30,7 +30,10 @@ func main() {
 	for _, part := range []struct {
 		name string
 		run  func(*bench)
-	}{{"pull", wholePulls}, {"warm", warm}, {"tls", warmOverTLS}, {"connect", connect}, {"cold", cold}, {"scale", scale}, {"airgap", airGap}} {
+	}{
+		{"pull", wholePulls}, {"warm", warm}, {"tls", warmOverTLS}, {"connect", connect}, {"cold", cold}, {"admission", admission},
+		{"scale", scale}, {"airgap", airGap},
+	} {
 		if len(os.Args) == 2 || slices.Contains(os.Args[2:], part.name) {
 			fmt.Printf("\n## %s\n", part.name)
 			b := newBench(testkit.Must(filepath.Abs(os.Args[1])))

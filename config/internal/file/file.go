@@ -9,6 +9,7 @@ type File struct {
 	Admin          string             `yaml:"admin,omitempty" jsonschema_description:"Address for health, metrics and the status page. Off unless set."`
 	TLS            *TLS               `yaml:"tls,omitempty" jsonschema_description:"Serve HTTPS."`
 	ForwardProxy   *ForwardProxy      `yaml:"forwardProxy,omitempty" jsonschema_description:"Take CONNECT too, so that clients keep their image names."`
+	Admission      *Admission         `yaml:"admission,omitempty" jsonschema_description:"Judge pods when Kubernetes creates them."`
 	Auth           *Auth              `yaml:"auth,omitempty" jsonschema_description:"Who may pull."`
 	AllowAnonymous bool               `yaml:"allowAnonymous,omitempty" jsonschema_description:"Allow listening beyond loopback with no auth, and with upstream credentials, a pattern or a tunnel."`
 	AuditLog       string             `yaml:"auditLog,omitempty" jsonschema_description:"File for the audit log, or - for standard output."`
@@ -32,6 +33,15 @@ type TLS struct {
 type ForwardProxy struct {
 	CA     TLS  `yaml:"ca" jsonschema:"required" jsonschema_description:"What sealgate ca create writes."`
 	Tunnel List `yaml:"tunnel,omitempty" jsonschema_description:"Hosts or *.suffix, with an optional port, that are relayed untouched."`
+}
+
+// Admission is the webhook for Kubernetes.
+type Admission struct {
+	Listen           string `yaml:"listen" jsonschema:"required" jsonschema_description:"Its address. It uses the tls certificate."`
+	ClientCA         List   `yaml:"clientCA,omitempty" jsonschema_description:"Answer only callers with a certificate from these CAs."`
+	PinDigests       *bool  `yaml:"pinDigests,omitempty" jsonschema_description:"Write the digest that was judged into the pod. Default true."`
+	PullSecrets      bool   `yaml:"pullSecrets,omitempty" jsonschema_description:"Ask a fromClient upstream with the pod's pull secrets."`
+	ExemptNamespaces List   `yaml:"exemptNamespaces,omitempty" jsonschema_description:"Namespaces whose pods are not judged."`
 }
 
 // Limits are the limits that can be changed.

@@ -6,7 +6,7 @@ image:
   digest: ""
   pullSecrets: []
 
-# Sealgate's configuration. The chart sets listen, admin, tls and cache.dir, and on the node's disk cache.keepFree
+# Sealgate's configuration. The chart sets listen, admin, admission, tls and cache.dir, and on the node's disk cache.keepFree
 # defaults to 20%. As it stands, it lets every public registry through and records each pull.
 config:
   version: 1
@@ -63,6 +63,18 @@ metrics:
   alerts: false
   labels: {} # by which Prometheus selects them
   tlsConfig: {insecureSkipVerify: true} # a pod's address is in no certificate
+
+# The webhook that judges each pod when it is created. docs/admission.md has more.
+admission:
+  enabled: false
+  caBundle: "" # the CA of the certificate in tls.secretName, as PEM
+  injectCAFrom: "" # or the name of cert-manager's Certificate for that secret
+  pinDigests: true
+  pullSecrets: false # lets Sealgate read every secret of the cluster, to ask a fromClient upstream with a pod's own
+  exemptNamespaces: [] # besides Sealgate's own and kube-system
+  timeoutSeconds: 10
+  clientCA: "" # a name in files or secrets: only callers with a certificate from it are answered
+  allowFrom: [] # the CIDRs that the API server calls from, for a NetworkPolicy
 
 # The DaemonSet that sends each node's containerd through the proxy.
 node:

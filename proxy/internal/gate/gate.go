@@ -3,6 +3,7 @@
 package gate
 
 import (
+	"context"
 	"time"
 
 	"github.com/opencontainers/go-digest"
@@ -12,6 +13,7 @@ import (
 	"github.com/sealgate/sealgate/proxy/internal/judge"
 	"github.com/sealgate/sealgate/proxy/internal/login"
 	"github.com/sealgate/sealgate/proxy/internal/sharing"
+	"github.com/sealgate/sealgate/proxy/internal/store"
 	"github.com/sealgate/sealgate/trust"
 )
 
@@ -28,6 +30,8 @@ type Options struct {
 	Formats                        evidence.Formats
 	TagTTL, VerdictTTL, RefusalTTL time.Duration
 	Now                            func() time.Time // the history's clock
+	// DryRun reads the history, and adds nothing to it.
+	DryRun bool
 }
 
 // Shared is what all logins have in common. It is safe for concurrent use, and answers through [Shared.For].
@@ -57,11 +61,15 @@ func (s *Shared) For(who *login.Login) *Gate { return &Gate{Shared: s, Cache: s.
 // New returns a gate that remembers nothing yet.
 func New(options Options) *Shared {
 	runner, timeout := options.Cache.Runner, options.Cache.Timeout
+	var history judge.History = options.Cache.Store.History()
+	if options.DryRun {
+		history = readOnly{history}
+	}
 	s := &Shared{
 		Options: options,
 		Judge: judge.New(judge.Options{
 			Policy: options.Policy, Formats: options.Formats, Runner: runner, LastPush: options.Cache.Pushes.Latest,
-			History: options.Cache.Store.History(), Now: options.Now,
+			History: history, Now: options.Now,
 			VerdictTTL: options.VerdictTTL, RefusalTTL: options.RefusalTTL, Timeout: timeout,
 		}),
 		answering: sharing.NewCalls[attempt, *Answer](runner, timeout),
@@ -72,6 +80,10 @@ func New(options Options) *Shared {
 	s.grants = sharing.NewMemory[request](grantMemory, func(g *Grant) bool { return s.Judge.Current(g.Verdict) })
 	return s
 }
+
+type readOnly struct{ judge.History }
+
+func (readOnly) Add(context.Context, store.HistoryKey, store.Sighting) error { return nil }
 
 // attempt is the work on a request. One that comes after a push does not join the work that began before.
 type attempt struct {

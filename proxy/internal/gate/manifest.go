@@ -27,6 +27,7 @@ type Answer struct {
 	ContentType, ContentLength, ContentDigest, ETag []string
 
 	resolved time.Time // when the upstream was asked what the tag names; zero in the answer for a digest
+	isUnread bool      // the verdict is only that the manifest could not be read
 	lastPush int64     // before it was judged
 }
 
@@ -81,7 +82,7 @@ func (g *Gate) Manifest(ctx context.Context, repository, reference string) (*Ans
 	case denial != nil && (err != nil || !a.Serves()):
 		return &Answer{Verdict: r.verdict(denial)}, nil
 	case err != nil && !errors.Is(err, signatures.ErrNotFound):
-		return &Answer{Verdict: r.unreadable(err)}, nil
+		return &Answer{Verdict: r.unreadable(err), isUnread: true}, nil
 	}
 	return a, err
 }
@@ -96,7 +97,7 @@ func (g *Gate) answer(ctx context.Context, r request) (*Answer, error) {
 	if isMissing(err, r.reference) {
 		return nil, missing{err}
 	} else if err != nil {
-		return &Answer{Verdict: r.unreadable(err)}, nil
+		return &Answer{Verdict: r.unreadable(err), isUnread: true}, nil
 	}
 	result := g.Judge.Decide(ctx, g.Source(), signatures.Image{Repository: r.repository, Tag: r.tag(), Manifest: m})
 	if !result.Serves() {

@@ -152,6 +152,19 @@ func (j *Judge) RecallOfBlob(repository string, d digest.Digest) *trust.Decision
 	return j.policy.Recalled(pinned(repository, d))
 }
 
+// Unread is the decision on an image whose manifest cannot be read, where no content depends on it. It has its rule's
+// mode. The digest may be empty.
+func (j *Judge) Unread(repository, tag string, d digest.Digest, reason trust.Reason) *trust.Decision {
+	image := signatures.Image{Repository: repository}
+	if d != "" {
+		image = pinned(repository, d)
+	}
+	r := j.policy.rulingOn(image)
+	return &trust.Decision{
+		Repository: repository, Tag: tag, Digest: d, Outcome: reason.Outcome, Reason: reason, Rule: r.number, Pattern: r.pattern, Audit: r.Audit,
+	}
+}
+
 // KeepsSignatures reports whether a signer names the repository as the place of its signatures.
 func (j *Judge) KeepsSignatures(repository string) bool {
 	return j.policy.signatureRepositories[repository]

@@ -1,4 +1,4 @@
-// Package kube makes the few requests to Kubernetes that the chart's hooks need. The proxy itself makes none.
+// Package kube reads the few objects of Kubernetes that the chart's hooks and the webhook need.
 package kube
 
 import (
@@ -22,7 +22,8 @@ const (
 	mostFailures = 15
 )
 
-var errGone = errors.New("it does not exist")
+// ErrGone means that an object does not exist.
+var ErrGone = errors.New("it does not exist")
 
 // Cluster is an API server, as a service account sees it.
 type Cluster struct {
@@ -78,7 +79,7 @@ func ask[T any](ctx context.Context, c *Cluster, path, patch string) (object T, 
 		err = json.NewDecoder(response.Body).Decode(&object)
 		return object, err
 	case http.StatusNotFound:
-		return object, fmt.Errorf("%s: %w", path, errGone)
+		return object, fmt.Errorf("%s: %w", path, ErrGone)
 	}
 	var status struct{ Message string }
 	_ = json.NewDecoder(io.LimitReader(response.Body, 4096)).Decode(&status) // the status line will do

@@ -15,7 +15,7 @@ type daemonSet struct {
 func (c *Cluster) RollOut(ctx context.Context, namespace, name, patch string) error {
 	return c.await(ctx, func() (string, error) {
 		set, err := ask[daemonSet](ctx, c, "/apis/apps/v1/namespaces/"+namespace+"/daemonsets/"+name, patch)
-		if errors.Is(err, errGone) {
+		if errors.Is(err, ErrGone) {
 			return "", nil
 		} else if err != nil {
 			return "", err

@@ -2,6 +2,7 @@ package kube
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -90,5 +91,17 @@ func TestARefusalOfTheAPIIsNamed(t *testing.T) {
 	})
 	if err := cluster.RollOut(t.Context(), "n", "nodes", "{}"); err == nil || !strings.Contains(err.Error(), "daemonsets is forbidden") {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestASecretsNameCannotLeaveItsNamespace(t *testing.T) {
+	cluster, _ := standIn(t, func(w http.ResponseWriter, r *http.Request) { fmt.Fprintf(w, `{"type": %q}`, r.URL.Path) })
+	if got := testkit.Must(cluster.Secret(t.Context(), "shop", "login")).Type; got != "/api/v1/namespaces/shop/secrets/login" {
+		t.Errorf("it asks for %s", got)
+	}
+	for _, name := range []string{"../../other/secrets/login", "", "..", "login?watch=1"} {
+		if _, err := cluster.Secret(t.Context(), "shop", name); !errors.Is(err, ErrGone) {
+			t.Errorf("%q: %v", name, err)
+		}
 	}
 }

@@ -42,7 +42,7 @@ func (c *Cluster) list(ctx context.Context, pods Pods) ([]pod, error) {
 func (c *Cluster) touch(ctx context.Context, p pod) error {
 	patch := fmt.Sprintf(`{"metadata":{"annotations":{"sealgate/refreshed":%q}}}`, time.Now().UTC().Format(time.RFC3339Nano))
 	_, err := ask[struct{}](ctx, c, "/api/v1/namespaces/"+p.Metadata.Namespace+"/pods/"+p.Metadata.Name, patch)
-	if errors.Is(err, errGone) {
+	if errors.Is(err, ErrGone) {
 		return nil
 	}
 	return err

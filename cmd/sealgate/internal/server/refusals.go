@@ -13,7 +13,12 @@ type refusalLog struct{ log *slog.Logger }
 
 func (l refusalLog) Observe(r *middleware.Request) {
 	d := r.Decision
-	if d == nil || d.Outcome == trust.Admitted {
+	if d == nil || d.Outcome == trust.Admitted || r.Advisory {
+		return
+	}
+	if r.Kind == proxy.KindAdmission {
+		l.log.Warn("pod's image "+string(d.Outcome), "image", trust.Printable(d.Image()), "audit", d.Audit,
+			"namespace", r.Namespace, "workload", r.Workload, "client", r.Client, "reason", d.Message())
 		return
 	}
 	message := "pull " + string(d.Outcome)

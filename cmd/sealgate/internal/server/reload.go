@@ -96,11 +96,13 @@ func (s *Server) checkFixed(c *config.Config) error {
 	}{
 		{"admin", c.Admin != old.Admin}, {"auditLog", c.AuditLog != old.AuditLog}, {"limits.connections", c.Connections != old.Connections},
 		{"cache.dir", c.Proxy.Cache.Dir != old.Proxy.Cache.Dir}, {"cache.s3", bucket(c) != bucket(old)},
+		{"admission.listen", admissionAddress(c) != admissionAddress(old)},
 	} {
 		if setting.changed {
 			c.Warnings = append(c.Warnings, fmt.Sprintf("%s has changed, which takes effect only at a restart", setting.name))
 		}
 	}
 	c.Proxy.Cache.Bucket = old.Proxy.Cache.Bucket
+	c.Admission = cmp.Or(c.Admission, s.state.Load().Admission) // its listener stays until then
 	return nil
 }

@@ -67,7 +67,7 @@ func (s *Server) Run(ctx context.Context) (err error) {
 	} else {
 		observers = append(observers, refusalLog{s.Log})
 	}
-	failed := make(chan error, 2)
+	failed := make(chan error, 3)
 	if c.Admin != "" {
 		metrics := middleware.NewMetrics(s.proxy)
 		observers = append(observers, metrics)
@@ -81,6 +81,15 @@ func (s *Server) Run(ctx context.Context) (err error) {
 			return err
 		}
 		defer admin.Close()
+	}
+	var servers []*http.Server
+	if c.Admission != nil {
+		webhook, err := s.listenForAdmission(observers, failed)
+		if err != nil {
+			return err
+		}
+		defer webhook.Close()
+		servers = append(servers, webhook)
 	}
 	observed := middleware.Observe(http.HandlerFunc(s.serveCurrent), observers...)
 	handler := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -100,7 +109,7 @@ func (s *Server) Run(ctx context.Context) (err error) {
 	if err := s.watch(ctx, failed); err != nil {
 		return err
 	}
-	s.shutDown(ctx, registry)
+	s.shutDown(ctx, append(servers, registry))
 	return nil
 }
 
@@ -114,16 +123,20 @@ func (s *Server) serveCurrent(w http.ResponseWriter, r *http.Request) {
 }
 
 // shutDown goes on taking pulls until balancers have seen the readiness check fail.
-func (s *Server) shutDown(ctx context.Context, registry *http.Server) {
+func (s *Server) shutDown(ctx context.Context, servers []*http.Server) {
 	s.ready.Store(false)
 	delay := s.state.Load().ShutdownDelay
 	s.Log.Info("shutting down", "after", delay)
-	registry.SetKeepAlivesEnabled(false) // so that a client's next request goes to another replica
+	for _, server := range servers {
+		server.SetKeepAlivesEnabled(false) // so that a client's next request goes to another replica
+	}
 	time.Sleep(delay)
 	draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTime)
 	defer cancel()
-	if registry.Shutdown(draining) != nil {
-		s.Log.Warn("cutting the pulls that did not finish", "waited", drainTime)
+	for _, server := range servers {
+		if server.Shutdown(draining) != nil {
+			s.Log.Warn("cutting the pulls that did not finish", "waited", drainTime)
+		}
 	}
 	if s.proxy.DrainTunnels(draining) != nil {
 		s.Log.Warn("cutting the tunnels that did not finish", "waited", drainTime)

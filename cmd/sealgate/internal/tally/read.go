@@ -23,7 +23,7 @@ type record struct {
 	Client, Address, Image string
 	Outcome, Reason        string
 	PolicyHash             string
-	Audit                  bool
+	Audit, Advisory        bool
 	Rule                   int
 	Count                  int64
 	// Log and Message hold the line where Docker or the journal has wrapped it.

@@ -106,7 +106,7 @@ func (t *Tally) add(r record) {
 	if r.Outcome == "dropped" {
 		s.Dropped += r.Count
 	}
-	if !slices.Contains([]trust.Outcome{trust.Admitted, trust.Refused, trust.Undecided}, trust.Outcome(r.Outcome)) {
+	if r.Advisory || !slices.Contains([]trust.Outcome{trust.Admitted, trust.Refused, trust.Undecided}, trust.Outcome(r.Outcome)) {
 		return
 	}
 	rule := t.rule(r)

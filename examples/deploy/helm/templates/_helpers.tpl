@@ -26,10 +26,20 @@ labels:
 {{- end -}}
 {{- end }}
 
+{{- /* Values that are reused from an earlier release have no admission. */ -}}
+{{- define "sealgate.admits" -}}
+{{- if (default dict .Values.admission).enabled }}true{{ end -}}
+{{- end }}
+
 {{- define "sealgate.config" -}}
 {{- $config := mergeOverwrite (deepCopy .Values.config) (dict "listen" ":5000" "admin" ":5001" "cache" (dict "dir" "/var/cache/sealgate")) -}}
 {{- if .Values.tls.secretName -}}
   {{- $_ := set $config "tls" (dict "cert" "tls/tls.crt" "key" "tls/tls.key") -}}
+{{- end -}}
+{{- if include "sealgate.admits" . -}}
+  {{- $admission := merge (pick .Values.admission "pinDigests" "pullSecrets") (dict "listen" ":8443") -}}
+  {{- with .Values.admission.clientCA }}{{ $_ := set $admission "clientCA" . }}{{ end -}}
+  {{- $_ := set $config "admission" $admission -}}
 {{- end -}}
 {{- /* The kubelet evicts pods when less than 15% of the node's disk is free. */ -}}
 {{- if not (or (hasKey $config.cache "keepFree") (omit (default dict .Values.cacheVolume) "emptyDir" "hostPath")) -}}

@@ -15,6 +15,18 @@
 {{- else if and $node.ca $node.caSecret -}}
   {{- fail "set node.ca or node.caSecret, not both" -}}
 {{- end -}}
+{{- if .Values.config.admission -}}
+  {{- fail "set admission.enabled in place of config.admission" -}}
+{{- else if include "sealgate.admits" . -}}
+  {{- $admission := .Values.admission -}}
+  {{- if not .Values.tls.secretName -}}
+    {{- fail (printf "admission needs tls.secretName, with a certificate for %s.%s.svc" (include "sealgate.name" .) .Release.Namespace) -}}
+  {{- else if eq (empty $admission.caBundle) (empty $admission.injectCAFrom) -}}
+    {{- fail "set one of admission.caBundle and admission.injectCAFrom" -}}
+  {{- else if not (or (eq $service.type "ClusterIP") $admission.clientCA) -}}
+    {{- fail "this service.type opens the webhook beyond the cluster; set admission.clientCA" -}}
+  {{- end -}}
+{{- end -}}
 {{- range $config.upstreams -}}
   {{- $auth := default dict .auth -}}
   {{- if and $auth.fromClient (not $config.tls) (not $config.forwardProxy) -}}

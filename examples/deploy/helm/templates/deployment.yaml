@@ -25,6 +25,9 @@ spec:
         {{- end }}
     spec:
       serviceAccountName: {{ include "sealgate.name" . }}
+      {{- if and (include "sealgate.admits" .) .Values.admission.pullSecrets }}
+      automountServiceAccountToken: true
+      {{- end }}
       {{- include "sealgate.podSettings" . | nindent 6 }}
       # shutdownDelay, the 30 seconds that pulls get to finish, and 20 for the bucket.
       terminationGracePeriodSeconds: {{ toDate "2006Z07" "1970Z" | dateModify (toString (default "0s" .Values.config.shutdownDelay)) | unixEpoch | add 50 }}
@@ -44,6 +47,9 @@ spec:
           ports:
             - {name: registry, containerPort: 5000}
             - {name: admin, containerPort: 5001}
+            {{- if include "sealgate.admits" . }}
+            - {name: admission, containerPort: 8443}
+            {{- end }}
           livenessProbe:
             httpGet: {path: /healthz, port: admin, scheme: {{ $scheme }}}
             timeoutSeconds: 5

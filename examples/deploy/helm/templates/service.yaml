@@ -25,3 +25,7 @@ spec:
       nodePort: {{ . }}
       {{- end }}
   {{- end }}
+
+    {{- if include "sealgate.admits" . }}
+    - {name: admission, port: 8443, targetPort: admission}
+    {{- end }}

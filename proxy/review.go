@@ -1,0 +1,137 @@
+package proxy
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/distribution/reference"
+	"github.com/opencontainers/go-digest"
+
+	"github.com/sealgate/sealgate/proxy/internal/access"
+	"github.com/sealgate/sealgate/proxy/internal/gate"
+	"github.com/sealgate/sealgate/proxy/internal/login"
+	"github.com/sealgate/sealgate/proxy/internal/names"
+	"github.com/sealgate/sealgate/proxy/internal/upstream"
+	"github.com/sealgate/sealgate/signatures"
+	"github.com/sealgate/sealgate/trust"
+)
+
+// Review is a question about an image that is to run on a node, which may fetch it elsewhere or have it already.
+type Review struct {
+	// Image is spelt as for the kubelet: a short name is Docker Hub's, and no alias or default upstream applies.
+	Image string
+	// Logins returns those to try in turn, where the upstream uses its clients'. With none, it is asked anonymously.
+	Logins func(ctx context.Context, repository string) ([]Credential, error)
+	// DryRun adds nothing to the history.
+	DryRun bool
+}
+
+// Review returns the event that a pull of the image would be, and that always has a decision. It differs from a pull's in
+// three ways. An index is refused if one of its platforms would be. Audit mode also passes an image that cannot be read.
+// And name:tag@digest gets the tag's verdict if the tag stands for that digest, and otherwise the digest's.
+func (p *Proxy) Review(ctx context.Context, review Review) Event {
+	p.startServing()
+	g := p.current.Load()
+	r := reviewing{Review: review, gate: g.own, event: Event{Kind: KindAdmission, PolicyHash: g.options.PolicyHash}}
+	if review.DryRun {
+		r.gate = g.dry()
+	}
+	r.event.Decision = r.decide(ctx, g.names)
+	return r.event
+}
+
+// Count puts the decision of a [Proxy.Review] on the status page. One pod takes several reviews, and counts once.
+func (p *Proxy) Count(d *trust.Decision) { p.decisions.Decided(d) }
+
+// reviewing is one review on its way.
+type reviewing struct {
+	Review
+	gate  *gate.Gate
+	host  string
+	event Event
+}
+
+func (r *reviewing) decide(ctx context.Context, resolver *names.Resolver) *trust.Decision {
+	named, err := reference.ParseNormalizedNamed(r.Image)
+	if err != nil {
+		r.event.Repository = ascii(r.Image, 300)
+		reason := trust.Explain(trust.Refused, "it is not the name of an image: "+ascii(err.Error(), 300))
+		return &trust.Decision{Repository: r.event.Repository, Outcome: trust.Refused, Reason: reason}
+	}
+	var tag, pin string
+	if tagged, ok := reference.TagNameOnly(named).(reference.Tagged); ok {
+		tag, r.event.Reference = tagged.Tag(), tagged.Tag()
+	}
+	if digested, ok := named.(reference.Digested); ok {
+		pin, r.event.Reference = digested.Digest().String(), digested.Digest().String()
+	}
+	var isKnown bool
+	if r.host, isKnown = resolver.Host(reference.Domain(named)); !isKnown {
+		r.event.Repository = named.Name()
+		return r.unread(r.event.Reference, trust.Explain(trust.Refused, fmt.Sprintf("no upstream named %q is configured", reference.Domain(named))))
+	}
+	r.event.Repository = trust.Repository(r.host, reference.Path(named))
+	if tag != "" {
+		if d, named := r.ask(ctx, tag); pin == "" || named.String() == pin {
+			return d
+		}
+	}
+	d, _ := r.ask(ctx, pin)
+	return d
+}
+
+func (r *reviewing) unread(reference string, reason trust.Reason) *trust.Decision {
+	return r.gate.Unread(r.event.Repository, reference, reason)
+}
+
+// ask also returns the digest that the reference stands for, if that is known.
+func (r *reviewing) ask(ctx context.Context, reference string) (*trust.Decision, digest.Digest) {
+	g, err := r.gateFor(ctx, reference)
+	switch {
+	case upstream.TurnedAway(err), errors.Is(err, signatures.ErrNotFound):
+		return r.unread(reference, trust.Explain(trust.Refused, "it does not exist, or needs a login that Sealgate was not given: "+err.Error())), ""
+	case err != nil:
+		return r.unread(reference, trust.Failed(err)), ""
+	}
+	return g.DecideWhole(ctx, r.event.Repository, reference)
+}
+
+// gateFor returns the gate of the first login that may pull the reference, if the upstream uses its clients'.
+func (r *reviewing) gateFor(ctx context.Context, reference string) (*gate.Gate, error) {
+	u, err := r.gate.Cache.UpstreamNamed(r.host)
+	switch {
+	case err != nil || !u.FromClient:
+		return r.gate, err
+	case u.Offline:
+		return nil, errOfflineLogin
+	}
+	var logins []Credential
+	if r.Logins != nil {
+		if logins, err = r.Logins(ctx, r.event.Repository); err != nil {
+			return nil, err
+		}
+	}
+	if len(logins) == 0 {
+		logins = []Credential{{}}
+	}
+	var failure error
+	for _, credential := range logins {
+		g := r.gate.For(login.New(r.host, login.Credential(credential)))
+		remote, err := g.Cache.Remote(r.event.Repository)
+		if err != nil {
+			return nil, err
+		}
+		loggedIn, err := g.Cache.Access.Check(ctx, remote.Caller, access.Request{Path: remote.Path, Needs: access.Pull, Reference: reference})
+		if err == nil {
+			if loggedIn {
+				r.event.User = printableUser(credential.Username)
+			}
+			return g, nil
+		}
+		if !upstream.IsOutage(failure) { // that login may have been the right one
+			failure = err
+		}
+	}
+	return nil, failure
+}
