@@ -55,8 +55,10 @@ func TestAPinnedPodIsHeldToItsTagsHistory(t *testing.T) {
 	first := r.repo.PushImage("v1")
 	r.reviews(podWith(":v1"+at(first)), trust.Admitted)
 	r.reviews(podWith(":v1"+at(r.repo.PushImage("v1"))), trust.Refused, "has moved")
+}
 
-	r, _ = newTimedRig(t, withPrevious)
+func TestAPodIsPinnedToThePreviousImage(t *testing.T) {
+	r, _ := newTimedRig(t, withPrevious)
 	old := r.repo.PushImage("latest")
 	r.reviews(podWith(""), trust.Refused, tooNew)
 	r.wait(minAge)

@@ -3,6 +3,7 @@ package admission
 import (
 	"bytes"
 	"context"
+	"crypto"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -45,7 +46,7 @@ func newRig(t *testing.T, fromClient bool) *rig {
 	r.registry.Repository("trial").PushImage("v1")
 	r.pinned = signed + "@" + image.Digest.String()
 
-	release := trust.Signer{Name: "release", Verifier: testkit.Must(cosign.New(cosign.Options{Keys: [][]byte{key.PEM()}}))}
+	release := trust.Signer{Name: "release", Verifier: testkit.Must(cosign.New(cosign.Options{Keys: []crypto.PublicKey{key.Public()}}))}
 	rule := func(pattern string, audit bool) trust.Rule {
 		return trust.Rule{Images: []trust.Pattern{testkit.Must(trust.ParsePattern(pattern))}, Require: release, Audit: audit}
 	}
