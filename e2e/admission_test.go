@@ -62,7 +62,7 @@ func TestTheChartsWebhookAnswersOnlyTheAPIServerAndIsOnRecord(t *testing.T) {
 		page:         {"app:unsigned"},
 		server.log(): {`"client":"deployer"`, `"kind":"admission","namespace":"shop","workload":"Pod/web","image"`, `"advisory":true`},
 		strings.Join(strings.Fields(w.run("sealgate", "report", "--output", "json", server.logFile)), ""): {
-			`"admitted":1,"wouldRefuse":0,"wouldBeUndecided":0,"refused":1`,
+			`"admitted":1,"wouldRefuse":0,"wouldBeUndecided":0,"refused":1`, `"clients":["Pod/webinshop"]`,
 		},
 	} {
 		for _, word := range words {

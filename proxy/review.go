@@ -6,7 +6,6 @@ import (
 	"fmt"
 
 	"github.com/distribution/reference"
-	"github.com/opencontainers/go-digest"
 
 	"github.com/sealgate/sealgate/proxy/internal/access"
 	"github.com/sealgate/sealgate/proxy/internal/gate"
@@ -69,32 +68,28 @@ func (r *reviewing) decide(ctx context.Context, resolver *names.Resolver) *trust
 	var isKnown bool
 	if r.host, isKnown = resolver.Host(reference.Domain(named)); !isKnown {
 		r.event.Repository = named.Name()
-		return r.unread(r.event.Reference, trust.Explain(trust.Refused, fmt.Sprintf("no upstream named %q is configured", reference.Domain(named))))
+		why := fmt.Sprintf("no upstream named %q is configured", reference.Domain(named))
+		return r.gate.Unread(ctx, r.event.Repository, r.event.Reference, trust.Explain(trust.Refused, why))
 	}
 	r.event.Repository = trust.Repository(r.host, reference.Path(named))
 	if tag != "" {
-		if d, named := r.ask(ctx, tag); pin == "" || named.String() == pin {
+		if d := r.ask(ctx, tag); pin == "" || d.Digest.String() == pin {
 			return d
 		}
 	}
-	d, _ := r.ask(ctx, pin)
-	return d
+	return r.ask(ctx, pin)
 }
 
-func (r *reviewing) unread(reference string, reason trust.Reason) *trust.Decision {
-	return r.gate.Unread(r.event.Repository, reference, reason)
-}
-
-// ask also returns the digest that the reference stands for, if that is known.
-func (r *reviewing) ask(ctx context.Context, reference string) (*trust.Decision, digest.Digest) {
+func (r *reviewing) ask(ctx context.Context, reference string) *trust.Decision {
 	g, err := r.gateFor(ctx, reference)
-	switch {
-	case upstream.TurnedAway(err), errors.Is(err, signatures.ErrNotFound):
-		return r.unread(reference, trust.Explain(trust.Refused, "it does not exist, or needs a login that Sealgate was not given: "+err.Error())), ""
-	case err != nil:
-		return r.unread(reference, trust.Failed(err)), ""
+	if err == nil {
+		return g.DecideWhole(ctx, r.event.Repository, reference)
 	}
-	return g.DecideWhole(ctx, r.event.Repository, reference)
+	reason := trust.Failed(err)
+	if upstream.TurnedAway(err) || errors.Is(err, signatures.ErrNotFound) {
+		reason = trust.Explain(trust.Refused, err.Error()+"; a private image needs a pull secret that opens it, and admission.pullSecrets")
+	}
+	return r.gate.Unread(ctx, r.event.Repository, reference, reason)
 }
 
 // gateFor returns the gate of the first login that may pull the reference, if the upstream uses its clients'.

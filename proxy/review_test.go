@@ -141,7 +141,7 @@ func TestAReviewHasOnlyItsOwnLogins(t *testing.T) {
 	}
 	r.reviews(with("wrong", "secret"), trust.Admitted)
 	for _, review := range []proxy.Review{with("wrong"), with(), podWith(":v1")} {
-		if d := r.reviews(review, trust.Refused, "needs a login"); d.Digest != "" {
+		if d := r.reviews(review, trust.Refused, "needs a pull secret"); d.Digest != "" {
 			t.Errorf("it learns the digest %s", d.Digest)
 		}
 	}

@@ -4,10 +4,10 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/sealgate/sealgate/proxy/internal/judge"
+	"github.com/sealgate/sealgate/proxy/internal/store"
 	"github.com/sealgate/sealgate/signatures"
 	"github.com/sealgate/sealgate/trust"
 )
@@ -15,66 +15,93 @@ import (
 // mostNesting is how deep indexes may lie within each other.
 const mostNesting = 8
 
-// DecideWhole is for a client that may fetch the image elsewhere. So no later request would refuse one platform of an
-// index, and that refuses all of it. It also returns the digest that the reference stands for, if that is known.
-func (g *Gate) DecideWhole(ctx context.Context, repository, reference string) (*trust.Decision, digest.Digest) {
-	a, err := g.Manifest(ctx, repository, reference)
-	switch {
-	case err != nil:
-		return g.Unread(repository, reference, trust.Explain(trust.Refused, "the image does not exist: "+err.Error())), ""
-	case a.isUnread:
-		return g.Unread(repository, reference, a.Reason), ""
-	case !a.Serves():
-		return a.Decision, a.Digest
-	}
-	m, err := a.Manifest(ctx)
-	if err != nil {
-		return judge.Overruled(a.Decision, err), a.Digest
-	}
-	if withheld := g.withheldEntry(ctx, a.Decision, m, mostNesting); withheld != nil {
-		d := *withheld
-		d.Hint = fmt.Sprintf("It is a part of %s, and a node may choose it. Name an admitted platform by its own digest", a.Image())
-		return &d, a.Digest
-	}
-	return a.Decision, a.Digest
+// DecideWhole is for a client that may fetch the image elsewhere, so that no later request would refuse a part of it. What
+// stands against a part then stands against all. The decision has a digest if the reference is one, or could be resolved.
+func (g *Gate) DecideWhole(ctx context.Context, repository, reference string) *trust.Decision {
+	return g.decideWhole(ctx, request{repository: repository, reference: reference}, mostNesting)
 }
 
-// Unread is [judge.Judge.Unread] for a tag or digest.
-func (g *Gate) Unread(repository, reference string, reason trust.Reason) *trust.Decision {
+func (g *Gate) decideWhole(ctx context.Context, r request, depth int) *trust.Decision {
+	a, err := g.Manifest(ctx, r.repository, r.reference)
+	switch {
+	case err != nil:
+		return g.Unread(ctx, r.repository, r.reference, trust.Explain(trust.Refused, "the image does not exist: "+err.Error()))
+	case a.isUnread:
+		return g.withLastRead(ctx, r, g.Unread(ctx, r.repository, r.reference, a.Reason))
+	case !a.Serves():
+		return a.Decision
+	}
+	m, err := a.Manifest(ctx)
+	if err == nil && depth == 0 && m.IsIndex() {
+		err = fmt.Errorf("%w: its indexes are nested more than %d deep", signatures.ErrUnusable, mostNesting)
+	}
+	if err != nil {
+		return judge.Overruled(a.Decision, err)
+	}
+	return g.withParts(a.Decision, m, func(entry ocispec.Descriptor) *trust.Decision {
+		if g.isCovered(a.Decision, entry) {
+			return g.Judge.RecallOf(ctx, g.Source(), r.repository, entry.Digest)
+		}
+		return g.decideWhole(ctx, byDigest(r.repository, entry.Digest), depth-1)
+	})
+}
+
+// isCovered reports whether only a recall can set an entry apart from its index. The upstream is then not asked for it.
+func (g *Gate) isCovered(index *trust.Decision, entry ocispec.Descriptor) bool {
+	isImage := entry.MediaType == ocispec.MediaTypeImageManifest || entry.MediaType == "application/vnd.docker.distribution.manifest.v2+json"
+	return isImage && (index.AdmitsEntries() || index.Audit && g.Judge.Audits(index.Repository, entry.Digest))
+}
+
+// withParts returns the gravest of a served manifest's decision and those on its blobs and entries, which may be nil.
+func (g *Gate) withParts(own *trust.Decision, m *signatures.Manifest, onEntry func(ocispec.Descriptor) *trust.Decision) *trust.Decision {
+	gravest := own
+	weigh := func(part *trust.Decision, hint string) {
+		if part != nil && (!part.Serves() || part.Audit && !gravest.Audit) {
+			whole := *part
+			whole.Tag, whole.Digest, whole.Hint = own.Tag, own.Digest, fmt.Sprintf(hint, part.Digest)
+			gravest = &whole
+		}
+	}
+	for _, blob := range m.Blobs() {
+		if gravest.Serves() {
+			weigh(g.Judge.RecallOfBlob(own.Repository, blob.Digest), "That is for its layer %s")
+		}
+	}
+	for _, entry := range m.Entries {
+		runsNowhere := entry.Platform != nil && entry.Platform.OS == "unknown" || entry.Digest.Validate() != nil
+		if gravest.Serves() && !runsNowhere {
+			weigh(onEntry(entry), "That is for its platform %s, and a node may choose it. Name an admitted platform by its own digest")
+		}
+	}
+	return gravest
+}
+
+// Unread is the decision on an image that cannot be read. It has the mode of its rule, unless its digest is recalled.
+func (g *Gate) Unread(ctx context.Context, repository, reference string, reason trust.Reason) *trust.Decision {
 	asked := request{repository: repository, reference: reference}.verdict(&trust.Decision{Reason: reason})
+	if asked.Digest != "" {
+		if recall := g.Judge.RecallOf(ctx, g.Source(), repository, asked.Digest); recall != nil && !recall.Serves() {
+			return recall
+		}
+	}
 	return g.Judge.Unread(repository, asked.Tag, asked.Digest, reason)
 }
 
-// withheldEntry returns the decision on an entry of a served manifest that would not be served, or nil.
-func (g *Gate) withheldEntry(ctx context.Context, d *trust.Decision, m *signatures.Manifest, depth int) *trust.Decision {
-	if depth == 0 && len(m.Entries) > 0 {
-		return judge.Overruled(d, fmt.Errorf("%w: its indexes are nested more than %d deep", signatures.ErrUnusable, mostNesting))
+// withLastRead holds what audit mode would pass unread to the recalls that reach the image which the reference last named.
+func (g *Gate) withLastRead(ctx context.Context, r request, unread *trust.Decision) *trust.Decision {
+	local := context.WithoutCancel(ctx) // the deadline may be why it is unread
+	last := g.Cache.LastAnswer(local, r.repository, r.reference)
+	if last == nil || !unread.Serves() {
+		return unread
 	}
-	for _, entry := range m.Entries {
-		if !g.mayBeWithheld(ctx, d, entry) {
-			continue
-		}
-		own, child := g.Decide(ctx, d.Repository, entry.Digest.String())
-		if child == nil {
-			return own
-		}
-		if withheld := g.withheldEntry(ctx, own, child, depth-1); withheld != nil {
-			return withheld
-		}
+	recallOf := func(d ocispec.Descriptor) *trust.Decision {
+		return g.Judge.RecallOf(ctx, g.Source(), r.repository, d.Digest)
 	}
-	return nil
-}
-
-// mayBeWithheld spares the upstream a question about each platform that its index's verdict covers.
-func (g *Gate) mayBeWithheld(ctx context.Context, index *trust.Decision, entry ocispec.Descriptor) bool {
-	if runsNowhere := entry.Platform != nil && entry.Platform.OS == "unknown"; runsNowhere || entry.Digest.Validate() != nil {
-		return false
+	if recall := recallOf(last.Items[0]); recall != nil && !recall.Serves() {
+		return recall
 	}
-	isImage := entry.MediaType == ocispec.MediaTypeImageManifest || entry.MediaType == "application/vnd.docker.distribution.manifest.v2+json"
-	if !isImage || index.Outcome == trust.Admitted && !index.AdmitsEntries() {
-		return true
+	if m, isStored := g.Cache.StoredManifest(local, last.Items[0].Digest, store.Local); isStored {
+		return g.withParts(unread, m, recallOf)
 	}
-	child := signatures.Image{Repository: index.Repository, Manifest: &signatures.Manifest{Digest: entry.Digest}}
-	recalled, err := g.Judge.Recalled(ctx, g.Source(), child)
-	return recalled || err != nil
+	return unread
 }

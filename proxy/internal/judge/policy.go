@@ -165,6 +165,11 @@ func (j *Judge) Unread(repository, tag string, d digest.Digest, reason trust.Rea
 	}
 }
 
+// Audits reports whether the rule of a digest is in audit mode.
+func (j *Judge) Audits(repository string, d digest.Digest) bool {
+	return j.policy.rulingOn(pinned(repository, d)).Audit
+}
+
 // KeepsSignatures reports whether a signer names the repository as the place of its signatures.
 func (j *Judge) KeepsSignatures(repository string) bool {
 	return j.policy.signatureRepositories[repository]

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/opencontainers/go-digest"
+
 	"github.com/sealgate/sealgate/signatures"
 	"github.com/sealgate/sealgate/trust"
 )
@@ -16,6 +18,24 @@ func (j *Judge) Recalled(ctx context.Context, source Source, image signatures.Im
 		return false, verdict.Cause()
 	}
 	return applies, nil
+}
+
+// RecallOf returns the decision of a recall, enforced or on trial, that reaches a manifest which has not been read, or nil.
+func (j *Judge) RecallOf(ctx context.Context, source Source, repository string, d digest.Digest) *trust.Decision {
+	s, image := j.newSearch(source, repository), pinned(repository, d)
+	if refusal := s.policy.Recalled(image); refusal != nil {
+		return refusal
+	}
+	if refusal, applies := s.recallThroughIndex(ctx, image, s.policy.recalls); applies {
+		return refusal.Decision
+	}
+	if trial := s.policy.rulingOn(image).trial; trial != nil {
+		return s.audited(trial.refusalOf(image), Verdict{}).Decision
+	}
+	if warning, applies := s.recallThroughIndex(ctx, image, s.policy.trials); applies && warning.Outcome == trust.Refused {
+		return s.audited(warning, Verdict{}).Decision
+	}
+	return nil
 }
 
 // recallOf returns the verdict on an image that an enforced recall reaches, or may reach for all that is known.

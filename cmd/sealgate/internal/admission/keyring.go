@@ -2,6 +2,7 @@ package admission
 
 import (
 	"cmp"
+	"encoding/base64"
 	"encoding/json"
 	"net/url"
 	"path"
@@ -26,7 +27,7 @@ type key struct {
 
 type dockerLogins map[string]struct {
 	Username, Password string
-	Auth               []byte // USER:PASSWORD, which wins
+	Auth               string // USER:PASSWORD in base64, which wins
 }
 
 func parseKeyring(secret kube.Secret) (ring keyring) {
@@ -46,7 +47,8 @@ func parseKeyring(secret kube.Secret) (ring keyring) {
 		if strings.HasPrefix(k.path, "/v1/") || strings.HasPrefix(k.path, "/v2/") {
 			k.path = k.path[len("/v1"):]
 		}
-		if user, password, ok := strings.Cut(string(entry.Auth), ":"); ok {
+		auth, _ := base64.RawStdEncoding.DecodeString(strings.TrimRight(strings.TrimSpace(entry.Auth), "="))
+		if user, password, ok := strings.Cut(string(auth), ":"); ok {
 			k.login = proxy.Credential{Username: user, Password: password}
 		}
 		ring = append(ring, k)

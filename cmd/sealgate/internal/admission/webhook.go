@@ -117,8 +117,7 @@ func (c *call) judge(ctx context.Context, images []kube.Image) []judged {
 	return results
 }
 
-// pin leaves a refusal to the validating step, since a later webhook may yet replace the image. An undecided image cannot
-// wait for that: it might be admitted there, and then run unpinned.
+// pin refuses what it cannot pin. The validating step might admit that a moment later, and it would run by its tag.
 func (c *call) pin(ctx context.Context) response {
 	var patch []replacement
 	var tagged []kube.Image
@@ -132,17 +131,17 @@ func (c *call) pin(ctx context.Context) response {
 			tagged = append(tagged, image)
 		}
 	}
-	var undecided []judged
+	var withheld []judged
 	for _, j := range c.judge(ctx, tagged) {
 		switch d := j.Decision; {
 		case d.Serves() && d.Digest != "":
 			patch = append(patch, replacement{"replace", j.Pointer, withTag(j.Name) + "@" + d.Digest.String()})
-		case !d.Serves() && d.Outcome == trust.Undecided:
-			undecided = append(undecided, j)
+		case !d.Serves():
+			withheld = append(withheld, j)
 		}
 	}
-	if undecided != nil {
-		return c.conclude(undecided)
+	if withheld != nil {
+		return c.conclude(withheld)
 	}
 	answer := response{Allowed: true}
 	if patch != nil {
@@ -166,7 +165,7 @@ func (c *call) conclude(results []judged) response {
 		case d.Audit:
 			answer.Warnings = append(answer.Warnings, "Sealgate audit mode: "+j.message())
 		case !c.isPod():
-			answer.Warnings = append(answer.Warnings, "Sealgate would not let its pods start now: "+j.message())
+			answer.Warnings = append(answer.Warnings, "Sealgate would refuse a pod of just this template: "+j.message())
 		default:
 			refusals = append(refusals, j.message())
 		}

@@ -117,7 +117,7 @@ func TestEveryImageOfAPodIsJudgedAndPinned(t *testing.T) {
 	} {
 		r.patches(pod(fmt.Sprintf(spec, signed)), replacement{"replace", pointer, r.pinned})
 		r.allows(pod(fmt.Sprintf(spec, r.pinned)), "")
-		r.patches(pod(fmt.Sprintf(spec, unsigned)))
+		r.refuses("/mutate", pod(fmt.Sprintf(spec, unsigned)), "no signature by release")
 		r.refuses("/validate", pod(fmt.Sprintf(spec, unsigned)), " x: ", "no signature by release")
 	}
 	r.patches(testkit.PodReview(r.pinned, "a.io/app"), replacement{"replace", "/spec/containers/1/image", strings.Replace(r.pinned, ":v1", ":latest", 1)})
@@ -198,12 +198,12 @@ func TestAPodIsJudgedWithItsOwnPullSecrets(t *testing.T) {
 		return kube.Secret{}, kube.ErrGone
 	}}
 	own := pod(fmt.Sprintf(`{"imagePullSecrets": [{"name": "gone"}, {"name": "login"}], "containers": [{"image": %q}]}`, signed))
-	r.refuses("/validate", own, "needs a login")
+	r.refuses("/validate", own, "needs a pull secret")
 	r.settings.PullSecrets = true
 	r.allows(own, "")
-	r.refuses("/validate", testkit.PodReview(signed), "needs a login")
+	r.refuses("/validate", testkit.PodReview(signed), "needs a pull secret")
 	own.Namespace = "other"
-	r.refuses("/validate", own, "needs a login")
+	r.refuses("/validate", own, "needs a pull secret")
 	own.Namespace = "broken"
 	r.refuses("/validate", own, "undecided", "the API server is down")
 }

@@ -21,6 +21,7 @@ const longestLine = 1 << 20
 type record struct {
 	Time                   time.Time
 	Client, Address, Image string
+	Namespace, Workload    string
 	Outcome, Reason        string
 	PolicyHash             string
 	Audit, Advisory        bool

@@ -151,7 +151,9 @@ func (p *Repository) note(r record) {
 		p.Last, p.Reason = r.Time, bounded(r.Reason)
 	}
 	client := r.Address
-	if r.Client != "" {
+	if r.Workload != "" { // whose address is the API server's
+		client = r.Workload + " in " + r.Namespace
+	} else if r.Client != "" {
 		client = r.Client + " at " + r.Address
 	}
 	switch client = bounded(client); {

@@ -19,7 +19,8 @@ webhooks:
 apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingWebhookConfiguration
 metadata:
-  {{- include "sealgate.webhookMetadata" . | nindent 2 }}
+  # They are called in the order of their names, and others may replace an image.
+  {{- include "sealgate.webhookMetadata" . | trimPrefix "name: " | print "name: zz-" | nindent 2 }}
 webhooks:
   - name: pin.admission.sealgate
     reinvocationPolicy: IfNeeded # for the containers that later webhooks add
