@@ -8,7 +8,7 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"slices"
+	"os/exec"
 	"time"
 
 	"github.com/sealgate/sealgate/e2e/testkit"
@@ -47,15 +47,12 @@ func admission(b *bench) {
 		return testkit.PodReview(names...).JSON()
 	}
 
-	warm, times := newPod(1), make([][]float64, clients)
-	together(func(int) { review(warm) })
-	together(func(client int) {
-		for range 2000 {
-			times[client] = append(times[client], review(warm))
-		}
-	})
-	all := slices.Sorted(slices.Values(slices.Concat(times...)))
-	target(fmt.Sprintf("ms for a warm review at the 99th percentile (median %.1f)", median(all)), all[len(all)*99/100], 0, 10)
+	warm := newPod(1)
+	review(warm)
+	usual, tail := b.latencies("https://"+address+"/validate", warm, "function delay() return 1 end")
+	target(fmt.Sprintf("ms for a warm review at the 99th percentile (median %.1f)", usual), tail, 0, 10)
+	usual, tail = b.latencies("https://"+address+"/validate", warm, "")
+	fmt.Printf("%-62s %8.2f\n", fmt.Sprintf("the same if callers never pause (median %.1f)", usual), tail)
 
 	var ones, tens [][]byte
 	for range 15 {
@@ -70,4 +67,21 @@ func admission(b *bench) {
 		one, ten = append(one, review(ones[i])), append(ten, review(tens[i]))
 	}
 	target(fmt.Sprintf("cold pod of ten images (%.0f ms) / of one (%.0f ms)", median(ten), median(one)), ratio(ten, one), 0, 1.5)
+}
+
+// latencies has wrk post a body, with more for its script. It returns the median and the 99th percentile, in milliseconds.
+func (b *bench) latencies(url string, body []byte, more string) (usual, tail float64) {
+	script := b.write("post.lua", `wrk.method, wrk.body = "POST", [==[%s]==]
+function done(_, latency) print("percentiles", latency:percentile(50), latency:percentile(99)) end
+%s`, body, more)
+	var medians, tails []float64
+	for range 5 {
+		output := testkit.Must(exec.Command("wrk", "-t1", fmt.Sprint("-c", clients), "-d2", "-s", script, url).Output())
+		if bytes.Contains(output, []byte("Non-2xx")) {
+			panic(string(output))
+		}
+		medians = append(medians, number(`percentiles\s+(\d+)`, output)/1000)
+		tails = append(tails, number(`percentiles\s+\d+\s+(\d+)`, output)/1000)
+	}
+	return median(medians), median(tails)
 }

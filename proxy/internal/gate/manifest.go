@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"github.com/opencontainers/go-digest"
@@ -29,6 +30,8 @@ type Answer struct {
 	resolved time.Time // when the upstream was asked what the tag names; zero in the answer for a digest
 	isUnread bool      // the verdict is only that the manifest could not be read
 	lastPush int64     // before it was judged
+	// isWhole is set once no recall is found to reach a part. A recall that is found later ends the answer.
+	isWhole *atomic.Bool
 }
 
 // Weight estimates the bytes that the answer keeps in memory.
@@ -47,7 +50,7 @@ func (s *Shared) isCurrent(a *Answer) bool {
 func NewAnswer(verdict judge.Verdict, m *signatures.Manifest) *Answer {
 	values := []string{m.MediaType, strconv.Itoa(len(m.Raw)), m.Digest.String(), `"` + m.Digest.String() + `"`}
 	return &Answer{
-		Verdict: verdict, Body: m.Raw,
+		Verdict: verdict, Body: m.Raw, isWhole: new(atomic.Bool),
 		ContentType: values[0:1:1], ContentLength: values[1:2:2], ContentDigest: values[2:3:3], ETag: values[3:4:4],
 	}
 }

@@ -28,7 +28,7 @@ func (g *Gate) decideWhole(ctx context.Context, r request, depth int) *trust.Dec
 		return g.Unread(ctx, r.repository, r.reference, trust.Explain(trust.Refused, "the image does not exist: "+err.Error()))
 	case a.isUnread:
 		return g.withLastRead(ctx, r, g.Unread(ctx, r.repository, r.reference, a.Reason))
-	case !a.Serves():
+	case !a.Serves(), a.isWhole.Load():
 		return a.Decision
 	}
 	m, err := a.Manifest(ctx)
@@ -38,12 +38,16 @@ func (g *Gate) decideWhole(ctx context.Context, r request, depth int) *trust.Dec
 	if err != nil {
 		return judge.Overruled(a.Decision, err)
 	}
-	return g.withParts(a.Decision, m, func(entry ocispec.Descriptor) *trust.Decision {
+	restsOnOthers := false
+	d := g.withParts(a.Decision, m, func(entry ocispec.Descriptor) *trust.Decision {
 		if g.isCovered(a.Decision, entry) {
 			return g.Judge.RecallOf(ctx, g.Source(), r.repository, entry.Digest)
 		}
+		restsOnOthers = true
 		return g.decideWhole(ctx, byDigest(r.repository, entry.Digest), depth-1)
 	})
+	a.isWhole.Store(d == a.Decision && !restsOnOthers)
+	return d
 }
 
 // isCovered reports whether only a recall can set an entry apart from its index. The upstream is then not asked for it.

@@ -102,6 +102,10 @@ func (c *call) judge(ctx context.Context, images []kube.Image) []judged {
 			return c.Secrets.logins(ctx, c.Namespace, c.Object.PullSecrets(), repository)
 		}
 	}
+	if len(images) == 1 { // the usual pod, for which a goroutine would cost more than a warm verdict
+		question.Image = images[0].Name
+		return []judged{{images[0], c.Proxy.Review(ctx, question)}}
+	}
 	results := make([]judged, len(images))
 	var group errgroup.Group
 	group.SetLimit(parallelImages)
