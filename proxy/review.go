@@ -1,9 +1,11 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/distribution/reference"
 
@@ -66,12 +68,12 @@ func (r *reviewing) decide(ctx context.Context, resolver *names.Resolver) *trust
 		pin, r.event.Reference = digested.Digest().String(), digested.Digest().String()
 	}
 	var isKnown bool
-	if r.host, isKnown = resolver.Host(reference.Domain(named)); !isKnown {
-		r.event.Repository = named.Name()
+	r.host, isKnown = resolver.Host(reference.Domain(named))
+	r.event.Repository = trust.Repository(cmp.Or(r.host, strings.ToLower(reference.Domain(named))), reference.Path(named))
+	if !isKnown {
 		why := fmt.Sprintf("no upstream named %q is configured", reference.Domain(named))
 		return r.gate.Unread(ctx, r.event.Repository, r.event.Reference, trust.Explain(trust.Refused, why))
 	}
-	r.event.Repository = trust.Repository(r.host, reference.Path(named))
 	if tag != "" {
 		if d := r.ask(ctx, tag); pin == "" || d.Digest.String() == pin {
 			return d

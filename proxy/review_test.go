@@ -146,3 +146,12 @@ func TestAReviewHasOnlyItsOwnLogins(t *testing.T) {
 		}
 	}
 }
+
+func TestAnotherSpellingOfARegistryWithNoUpstreamKeepsItsRule(t *testing.T) {
+	r := newRig(t)
+	r.rules(trust.Rule{Images: imagesNamed("quay.io/**"), Deny: "not from there"}, r.auditRule())
+	for _, image := range []string{"quay.io/app", "Quay.IO/app", "quay.io:443/app"} {
+		r.podStarts(r.Context(), proxy.Review{Image: image}, false)
+	}
+	r.podStarts(r.Context(), proxy.Review{Image: "ghcr.io/app"}, true)
+}
