@@ -104,9 +104,7 @@ func (x *exchange) listReferrers(subject digest.Digest) ([]ocispec.Descriptor, e
 	return list.Served, nil
 }
 
-// isBuildAttestation reports whether a manifest holds nothing but plain in-toto statements, as BuildKit writes them.
 func isBuildAttestation(ctx context.Context, a *gate.Answer) bool {
 	m, err := a.Manifest(ctx)
-	isOther := func(layer ocispec.Descriptor) bool { return layer.MediaType != "application/vnd.in-toto+json" }
-	return err == nil && len(m.Layers) > 0 && !slices.ContainsFunc(m.Layers, isOther)
+	return err == nil && evidence.HasOnlyStatements(m)
 }

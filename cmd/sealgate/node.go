@@ -50,7 +50,8 @@ beside the new one. config.toml is only read. The exit status is 1 if a way roun
 	cmd.Flags().BoolVar(&keep, "keep", false, "stay, and do it again every minute, and when the CA, certificate or login changes")
 	ready.addFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		defer ready.reset()()
+		ready.clear() // an earlier run may have left it
+		defer ready.clear()
 		inputs := []string{node.CA, node.Cert, node.Key, cmd.Flag("login-file").Value.String()}
 		for isNews := true; ; {
 			used := contentOf(inputs)
@@ -104,12 +105,7 @@ func (f *readyFile) addFlag(cmd *cobra.Command) {
 	cmd.Flags().StringVar((*string)(f), "ready-file", "", "with --keep, create this `FILE` once it is done, for a pod's probe")
 }
 
-// reset removes a file that an earlier run left, and returns the function that removes it again.
-func (f readyFile) reset() func() {
-	remove := func() { os.Remove(string(f)) }
-	remove()
-	return remove
-}
+func (f readyFile) clear() { os.Remove(string(f)) }
 
 func (f readyFile) set() error {
 	if f == "" {
@@ -172,7 +168,8 @@ func nodeRemoveCommand(node *clients.Node) *cobra.Command {
 		Example: "  sealgate node remove",
 		Args:    takes(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			defer ready.reset()()
+			ready.clear() // an earlier run may have left it
+			defer ready.clear()
 			if err := node.Remove(); err != nil {
 				return err
 			}

@@ -41,3 +41,9 @@ func mayBeAbout(entry ocispec.Descriptor, subject digest.Digest) bool {
 	}
 	return entry.Platform == nil || entry.Platform.OS == "unknown"
 }
+
+// HasOnlyStatements reports whether a manifest holds nothing but plain in-toto statements, as BuildKit writes them.
+func HasOnlyStatements(m *signatures.Manifest) bool {
+	isOther := func(layer ocispec.Descriptor) bool { return !IsPlainStatement(layer) }
+	return len(m.Layers) > 0 && !slices.ContainsFunc(m.Layers, isOther)
+}

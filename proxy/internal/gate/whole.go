@@ -12,13 +12,10 @@ import (
 	"github.com/sealgate/sealgate/trust"
 )
 
-// mostNesting is how deep indexes may lie within each other.
-const mostNesting = 8
-
 // DecideWhole is for a client that may fetch the image elsewhere, so that no later request would refuse a part of it. What
 // stands against a part then stands against all. The decision has a digest if the reference is one, or could be resolved.
 func (g *Gate) DecideWhole(ctx context.Context, repository, reference string) *trust.Decision {
-	return g.decideWhole(ctx, request{repository: repository, reference: reference}, mostNesting)
+	return g.decideWhole(ctx, request{repository: repository, reference: reference}, trust.MaxNesting)
 }
 
 func (g *Gate) decideWhole(ctx context.Context, r request, depth int) *trust.Decision {
@@ -33,7 +30,7 @@ func (g *Gate) decideWhole(ctx context.Context, r request, depth int) *trust.Dec
 	}
 	m, err := a.Manifest(ctx)
 	if err == nil && depth == 0 && m.IsIndex() {
-		err = fmt.Errorf("%w: its indexes are nested more than %d deep", signatures.ErrUnusable, mostNesting)
+		err = fmt.Errorf("%w: its indexes are nested more than %d deep", signatures.ErrUnusable, trust.MaxNesting)
 	}
 	if err != nil {
 		return judge.Overruled(a.Decision, err)
@@ -93,9 +90,12 @@ func (g *Gate) Unread(ctx context.Context, repository, reference string, reason 
 
 // withLastRead holds what audit mode would pass unread to the recalls that reach the image which the reference last named.
 func (g *Gate) withLastRead(ctx context.Context, r request, unread *trust.Decision) *trust.Decision {
+	if !unread.Serves() {
+		return unread
+	}
 	local := context.WithoutCancel(ctx) // the deadline may be why it is unread
 	last := g.Cache.LastAnswer(local, r.repository, r.reference)
-	if last == nil || !unread.Serves() {
+	if last == nil {
 		return unread
 	}
 	recallOf := func(d ocispec.Descriptor) *trust.Decision {
